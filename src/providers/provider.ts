@@ -1,0 +1,124 @@
+import type { Context } from '../context.js';
+
+/** A data key wrapped by one provider, as it stands in a message's header. */
+export interface Copy {
+  readonly providerId: string;
+  /** Identifies the store, key and version. */
+  readonly providerInfo: Uint8Array;
+  readonly wrapped: Uint8Array;
+}
+
+/** A logical key, and what the configuration says of it for one provider. */
+export interface KeyRef {
+  /** The caller's text: check it before it goes into a path or URL. */
+  readonly keyId: string;
+  /** The provider's own names from the `keys` option: the first writes, all read. Empty when unmapped. */
+  readonly mapped: readonly string[];
+}
+
+export interface KeyCall {
+  readonly key: KeyRef;
+  /** Fires at the deadline, when no caller waits any longer, and on `close()`. */
+  readonly signal: AbortSignal;
+}
+
+export interface CryptoCall extends KeyCall {
+  readonly context: Context;
+  /** The context in its canonical bytes, for services that bind bytes and not a map. */
+  readonly aad: Uint8Array;
+}
+
+export type SigningAlgorithm = 'RSA_2048' | 'RSA_3072' | 'RSA_4096' | 'ECC_P256' | 'ECC_P384';
+
+/** `AES_256` stands for a key that wraps data keys; Azure's is an RSA key. */
+export type KeyAlgorithm = 'AES_256' | SigningAlgorithm;
+
+export interface KeySpec {
+  readonly algorithm: KeyAlgorithm;
+  readonly description?: string;
+}
+
+export interface ProviderKeyInfo {
+  /** The provider's own name for the key: an ARN, a URL or the like. */
+  readonly id: string;
+  readonly keyState: 'Enabled' | 'Disabled' | 'PendingDeletion' | 'Unavailable';
+  /** Absent for a kind of key that polykms cannot use. */
+  readonly algorithm?: KeyAlgorithm;
+  /** The version that writes, where the provider names versions. */
+  readonly version?: string;
+  /** ISO 8601. */
+  readonly createdAt?: string;
+  readonly description?: string;
+}
+
+export interface PublicKey {
+  /** Names the store, key and version, and means the same in every process. */
+  readonly keyVersion: string;
+  /** SPKI. */
+  readonly pem: string;
+}
+
+export interface SignRequest {
+  /** As `getPublicKey` gave it. */
+  readonly keyVersion: string;
+  readonly algorithm: SigningAlgorithm;
+  /** The whole message, not its digest. */
+  readonly data: Uint8Array;
+}
+
+/**
+ * One key service. It translates calls and errors; deadlines, retries, breakers and failover are the
+ * core's. Only `owns`, `wrap` and `unwrap` are required.
+ *
+ * Reject with a `KmsError`. `ERR_PROVIDER_UNAVAILABLE` counts on the breaker, and so does an error of
+ * any other class. No argument and no stored copy may be able to cause either.
+ */
+export interface Provider {
+  readonly type?: string;
+
+  /**
+   * Whether `copy` may be this provider's copy under `key`. No I/O. The copy is untrusted: it may
+   * select among the configured keys and their versions, and never supplies a host, account or key.
+   */
+  owns(copy: Copy, key: KeyRef): boolean;
+  /** `dataKey` is lent until the call settles or its signal fires, and is wiped then. */
+  wrap(dataKey: Uint8Array, call: CryptoCall): Promise<Copy>;
+  /** Gives up the result, which the core wipes. `ERR_INVALID_CIPHERTEXT` if the copy was altered. */
+  unwrap(copy: Copy, call: CryptoCall): Promise<Uint8Array>;
+
+  /**
+   * Creates the key if it is absent, and says whether it did. Never replaces or rotates a key. Fails
+   * with `ERR_INVALID_ARGUMENT` where the name is taken by a key of another algorithm.
+   */
+  createKey?(spec: KeySpec, call: KeyCall): Promise<{ created: boolean }>;
+  describeKey?(call: KeyCall): Promise<ProviderKeyInfo>;
+  /** The logical names under which its keys are found without a mapping. */
+  listKeys?(signal: AbortSignal): Promise<string[]>;
+  /** Adds a version for new writes. Every older version stays usable. */
+  rotateKey?(call: KeyCall): Promise<{ version?: string }>;
+  /** Covers every version of the key, and every key that is mapped to it. */
+  setKeyEnabled?(enabled: boolean, call: KeyCall): Promise<void>;
+
+  /** Whether `keyVersion`, which is untrusted, may be a version of a configured key. No I/O. */
+  ownsVersion?(keyVersion: string, key: KeyRef): boolean;
+  /** Of the version that signs today, or of the one named: `ERR_KEY_NOT_FOUND` if that is not the key's. */
+  getPublicKey?(keyVersion: string | undefined, call: KeyCall): Promise<PublicKey>;
+  /** RSA: PSS with SHA-256 and a 32-byte salt. ECDSA: DER, with SHA-256 on P-256 and SHA-384 on P-384. */
+  sign?(request: SignRequest, call: KeyCall): Promise<Uint8Array>;
+
+  /** The service's own ciphertext, with nothing of ours around it. */
+  encrypt?(plaintext: Uint8Array, call: CryptoCall): Promise<Uint8Array>;
+  decrypt?(ciphertext: Uint8Array, call: CryptoCall): Promise<Uint8Array>;
+
+  /** Resolves if the service answers at all, even to deny the request. Needs no key. */
+  ping?(signal: AbortSignal): Promise<void>;
+  /**
+   * Slow start-up on this machine, such as loading an SDK or asking for a passphrase. It is awaited before
+   * each call, outside the deadline, so it must not wait on a network and must be quick once done.
+   */
+  prepare?(): Promise<void>;
+  /** Set where the provider can wrap but holds no key to unwrap with. */
+  readonly writeOnly?: boolean;
+  /** Wipes its secrets, and releases sockets and sessions. */
+  close?(): Promise<void> | void;
+}
