@@ -1,0 +1,110 @@
+import type { KeySpec as AwsKeySpec } from '@aws-sdk/client-kms';
+import { KmsError } from '../../errors.js';
+import type { KeyAlgorithm, ProviderKeyInfo } from '../provider.js';
+import type { AwsClient } from './client.js';
+import { badReply } from './errors.js';
+import { logicalName, parseKeyArn, type KeyName } from './names.js';
+
+export const KEY_SPECS: Record<KeyAlgorithm, AwsKeySpec> = {
+  AES_256: 'SYMMETRIC_DEFAULT',
+  RSA_2048: 'RSA_2048',
+  RSA_3072: 'RSA_3072',
+  RSA_4096: 'RSA_4096',
+  ECC_P256: 'ECC_NIST_P256',
+  ECC_P384: 'ECC_NIST_P384',
+};
+
+const STATES = new Map<unknown, ProviderKeyInfo['keyState']>([
+  ['Enabled', 'Enabled'],
+  // The primary region of a multi-Region key is changing, and the key works meanwhile.
+  ['Updating', 'Enabled'],
+  ['Disabled', 'Disabled'],
+  ['PendingDeletion', 'PendingDeletion'],
+  ['PendingReplicaDeletion', 'PendingDeletion'],
+]);
+
+export function usageOf(algorithm: KeyAlgorithm): 'ENCRYPT_DECRYPT' | 'SIGN_VERIFY' {
+  return algorithm === 'AES_256' ? 'ENCRYPT_DECRYPT' : 'SIGN_VERIFY';
+}
+
+/** Nothing for a kind of key that polykms cannot use, such as an RSA key for encryption. */
+export function algorithmOf(key: { KeySpec?: string; KeyUsage?: string }): KeyAlgorithm | undefined {
+  return (Object.keys(KEY_SPECS) as KeyAlgorithm[]).find(
+    (algorithm) => KEY_SPECS[algorithm] === key.KeySpec && usageOf(algorithm) === key.KeyUsage,
+  );
+}
+
+export async function describeKey(
+  client: AwsClient,
+  name: KeyName,
+  signal: AbortSignal,
+): Promise<{ info: ProviderKeyInfo; primary?: KeyName }> {
+  const { KeyMetadata: key = { KeyId: '' } } = await client.send('DescribeKey', { KeyId: name.text }, signal);
+  const text = (value: unknown): string | undefined => (typeof value === 'string' && value) || undefined;
+  const info = {
+    id: client.answeredBy('DescribeKey', name, key.Arn).text,
+    keyState: STATES.get(key.KeyState) ?? 'Unavailable',
+    algorithm: algorithmOf(key),
+    version: text(key.CurrentKeyMaterialId),
+    createdAt: text(key.CreationDate?.toJSON?.()),
+    description: text(key.Description),
+  };
+  return { info, primary: parseKeyArn(key.MultiRegionConfiguration?.PrimaryKey?.Arn) };
+}
+
+export async function listKeys(client: AwsClient, signal: AbortSignal): Promise<string[]> {
+  const names = new Set<string>();
+  const markers = new Set<string | undefined>();
+  let Marker: string | undefined;
+  do {
+    markers.add(Marker);
+    const page = await client.send('ListAliases', { Limit: 100, Marker }, signal);
+    Marker = page.Truncated ? page.NextMarker : undefined;
+    if (!Array.isArray(page.Aliases) || (page.Truncated && markers.has(Marker))) {
+      throw badReply('ListAliases', client.home.region);
+    }
+    for (const alias of page.Aliases) {
+      const name = alias?.TargetKeyId && logicalName(String(alias.AliasName));
+      if (name) names.add(name);
+    }
+  } while (Marker);
+  return [...names].sort();
+}
+
+export async function rotateKey(client: AwsClient, name: KeyName, signal: AbortSignal): Promise<void> {
+  const { info, primary } = await describeKey(client, name, signal);
+  if (info.algorithm !== 'AES_256') {
+    throw new KmsError(
+      'ERR_UNSUPPORTED',
+      `AWS cannot rotate ${name.text}, which is not a symmetric encryption key; create a new key and list ` +
+        'it before the old one in the keys option, so that old signatures still verify',
+    );
+  }
+  if (primary && primary.text !== info.id) {
+    throw new KmsError(
+      'ERR_UNSUPPORTED',
+      `${name.text} is a replica, which follows its primary key; rotate that in ${primary.region}`,
+    );
+  }
+  // By ARN, as for enabling and disabling: these calls take no alias.
+  const reply = await client.send('RotateKeyOnDemand', { KeyId: info.id }, signal);
+  if (!reply.KeyId) throw badReply('RotateKeyOnDemand', name.text);
+}
+
+/** Changes all that it can before it reports a failure, so that one bad name leaves no other key enabled. */
+export async function setKeysEnabled(
+  client: AwsClient,
+  names: readonly KeyName[],
+  enabled: boolean,
+  signal: AbortSignal,
+): Promise<void> {
+  const outcomes = await Promise.allSettled(
+    names.map(async (name) => {
+      const { info } = await describeKey(client, name, signal);
+      // Such a key is unusable already, and KMS refuses to disable it.
+      if (!enabled && info.keyState === 'PendingDeletion') return;
+      await client.send(enabled ? 'EnableKey' : 'DisableKey', { KeyId: info.id }, signal);
+    }),
+  );
+  for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+}
