@@ -1,0 +1,47 @@
+import { z } from 'zod';
+import { parseEndpoint } from '../../providers/gcp/endpoint.js';
+import { idPattern, projectPattern } from '../../providers/gcp/names.js';
+import type { GcpOptions } from '../../providers/gcp/options.js';
+import { GcpProvider } from '../../providers/gcp/provider.js';
+import type { ProviderKind } from './kind.js';
+
+const id = z.string().regex(idPattern, 'must be 1 to 63 letters, digits, "_" and "-"');
+const object = z.record(z.string(), z.unknown());
+
+const hasAny = (options: GcpOptions, ...names: string[]): boolean =>
+  names.some((name) => options.clientOptions?.[name] !== undefined);
+
+export const gcp: ProviderKind<GcpOptions> = {
+  marks: ['projectId', 'keyRing', 'keyFilename'],
+  paths: ['keyFilename'],
+  schema: z
+    .strictObject({
+      // YAML reads a project's number as a number.
+      projectId: z.preprocess(
+        (value) => (Number.isSafeInteger(value) ? String(value) : value),
+        z.string().regex(projectPattern, "must be a project's id or number"),
+      ),
+      location: id.optional(),
+      keyRing: id.optional(),
+      credentials: z.union([object, z.string().min(1)], 'must be an object or JSON text').optional(),
+      keyFilename: z.string().min(1).optional(),
+      endpoint: z
+        .string()
+        .refine(
+          parseEndpoint,
+          'must be host, host:port or an https:// URL without a path; http:// is for loopback only',
+        )
+        .optional(),
+      protectionLevel: z.enum(['SOFTWARE', 'HSM']).optional(),
+      clientOptions: object
+        .refine(({ fallback }) => !fallback, 'cannot set fallback: only gRPC is supported')
+        .optional(),
+    })
+    .refine(({ credentials, keyFilename }) => credentials === undefined || keyFilename === undefined, {
+      error: 'give credentials or keyFilename, not both',
+    })
+    .refine((options) => !options.endpoint || !hasAny(options, 'apiEndpoint', 'servicePath', 'port'), {
+      error: 'give the address in endpoint or in clientOptions, not both',
+    }),
+  create: (options) => new GcpProvider(options),
+};

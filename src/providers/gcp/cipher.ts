@@ -1,0 +1,83 @@
+import { KmsError } from '../../errors.js';
+import { takeKey, wipe } from '../../key-bytes.js';
+import type { CryptoCall } from '../provider.js';
+import type { GcpClient } from './client.js';
+import { checksum, isIntact } from './crc32c.js';
+import { badReply, isAboutKey } from './errors.js';
+import { versionIn } from './names.js';
+
+// Checked here because gRPC refuses an oversized request with the status that means throttling.
+const MAX_INPUT_BYTES = 65_536;
+const MAX_CIPHERTEXT_BYTES = 2 * MAX_INPUT_BYTES;
+
+export async function encrypt(
+  client: GcpClient,
+  name: string,
+  plaintext: Uint8Array,
+  { aad, signal }: CryptoCall,
+): Promise<Uint8Array> {
+  if (plaintext.length === 0) throw new KmsError('ERR_INVALID_ARGUMENT', 'Cloud KMS cannot encrypt 0 bytes');
+  if (plaintext.length > MAX_INPUT_BYTES || aad.length > MAX_INPUT_BYTES) {
+    throw new KmsError('ERR_LIMIT_EXCEEDED', 'Cloud KMS takes at most 64 KiB each of plaintext and context');
+  }
+  const request = { name, plaintext, plaintextCrc32c: checksum(plaintext), ...aadFields(aad) };
+  const reply = await client.call('encrypt', request, signal);
+  if (!reply.verifiedPlaintextCrc32c || !reply.verifiedAdditionalAuthenticatedDataCrc32c) {
+    throw badReply("no word that it verified the request's checksums", name);
+  }
+  if (!isIntact(reply.ciphertext, reply.ciphertextCrc32c)) throw badReply('a damaged ciphertext', name);
+  if (!versionIn(reply.name, name)) throw badReply("another key's ciphertext", name);
+  // The SDK's buffer is a view on a pool that also holds the request.
+  return takeKey(reply.ciphertext);
+}
+
+/** Tries each key in turn, because a ciphertext does not say which it belongs to. */
+export async function decrypt(
+  client: GcpClient,
+  names: readonly string[],
+  ciphertext: Uint8Array,
+  call: CryptoCall,
+): Promise<Uint8Array> {
+  if (
+    ciphertext.length === 0 ||
+    ciphertext.length > MAX_CIPHERTEXT_BYTES ||
+    call.aad.length > MAX_INPUT_BYTES
+  ) {
+    throw new KmsError('ERR_INVALID_CIPHERTEXT', 'Cloud KMS makes no ciphertext or context of this size');
+  }
+  const failures: KmsError[] = [];
+  for (const name of names) {
+    try {
+      return await decryptWith(client, name, ciphertext, call);
+    } catch (error) {
+      if (!isAboutKey(error)) throw error;
+      failures.push(error);
+    }
+  }
+  // A key that could not be asked may be the right one, which says more than the others' refusals.
+  throw (
+    failures.find(({ code }) => code !== 'ERR_INVALID_CIPHERTEXT') ??
+    failures[0] ??
+    new KmsError('ERR_INVALID_CIPHERTEXT', 'the copy names none of the Cloud KMS keys configured for its key')
+  );
+}
+
+async function decryptWith(
+  client: GcpClient,
+  name: string,
+  ciphertext: Uint8Array,
+  { aad, signal }: CryptoCall,
+): Promise<Uint8Array> {
+  const request = { name, ciphertext, ciphertextCrc32c: checksum(ciphertext), ...aadFields(aad) };
+  const { plaintext, plaintextCrc32c } = await client.call('decrypt', request, signal);
+  try {
+    if (!isIntact(plaintext, plaintextCrc32c)) throw badReply('a damaged plaintext', name);
+    return takeKey(plaintext);
+  } finally {
+    if (plaintext instanceof Uint8Array) wipe(plaintext);
+  }
+}
+
+function aadFields(aad: Uint8Array): object {
+  return { additionalAuthenticatedData: aad, additionalAuthenticatedDataCrc32c: checksum(aad) };
+}

@@ -1,0 +1,190 @@
+import { KmsError } from '../../errors.js';
+import type { KeyAlgorithm, ProviderKeyInfo } from '../provider.js';
+import type { CryptoKey, GcpClient } from './client.js';
+import { badReply, hasCode, isAboutKey, NameTaken } from './errors.js';
+import { isSameKey, splitName } from './names.js';
+import {
+  algorithmOf,
+  gcpAlgorithms,
+  generated,
+  listVersions,
+  readVersion,
+  type Version,
+} from './versions.js';
+
+const keyStates = new Map<string | undefined, ProviderKeyInfo['keyState']>([
+  ['ENABLED', 'Enabled'],
+  ['DISABLED', 'Disabled'],
+  ['DESTROY_SCHEDULED', 'PendingDeletion'],
+]);
+
+/** The life of keys: everything that needs more than the permission to use one. */
+export class GcpKeys {
+  readonly #client: GcpClient;
+  readonly #protectionLevel: string;
+
+  constructor(client: GcpClient, protectionLevel: string) {
+    this.#client = client;
+    this.#protectionLevel = protectionLevel;
+  }
+
+  /** Says whether it created the key. */
+  async ensure(
+    name: string,
+    algorithm: KeyAlgorithm,
+    mayCreate: boolean,
+    signal: AbortSignal,
+  ): Promise<boolean> {
+    let created: CryptoKey | undefined;
+    const key = await this.#get(name, signal).catch(async (error: unknown) => {
+      if (!mayCreate || !hasCode(error, 'ERR_KEY_NOT_FOUND')) throw error;
+      created = await this.#create(name, algorithm, signal).catch(unlessTaken);
+      return created ?? this.#get(name, signal);
+    });
+    if (algorithmOf(key.versionTemplate?.algorithm) !== algorithm) {
+      throw new KmsError('ERR_INVALID_ARGUMENT', `${name} exists, and its algorithm is not ${algorithm}`);
+    }
+    // Also for a key that was there: an earlier call may have run out of time while it was generated.
+    const current = await this.#currentVersion(name, key, signal);
+    const version = current && (await generated(this.#client, name, current, signal));
+    if (created) requireEnabled(name, version);
+    return created !== undefined;
+  }
+
+  async describe(name: string, signal: AbortSignal): Promise<ProviderKeyInfo> {
+    const key = await this.#get(name, signal);
+    const version = await this.#currentVersion(name, key, signal);
+    const algorithm = version ? version.algorithm : algorithmOf(key.versionTemplate?.algorithm);
+    const created = new Date(Number(key.createTime?.seconds) * 1000 + (key.createTime?.nanos ?? 0) / 1e6);
+    return {
+      id: name,
+      keyState: keyStates.get(version?.state) ?? 'Unavailable',
+      ...(algorithm && { algorithm }),
+      ...(version && { version: version.number }),
+      ...(!Number.isNaN(created.getTime()) && { createdAt: created.toISOString() }),
+    };
+  }
+
+  async list(ring: string, signal: AbortSignal): Promise<string[]> {
+    const keys = await this.#client.list('listCryptoKeys', ring, signal).catch((error: unknown) => {
+      if (hasCode(error, 'ERR_KEY_NOT_FOUND')) return [];
+      throw error;
+    });
+    return keys.map(({ name }) => {
+      const { id } = splitName(name ?? '');
+      if (!isSameKey(name ?? '', `${ring}/cryptoKeys/${id}`)) throw badReply("another ring's key", ring);
+      return id;
+    });
+  }
+
+  /** Gives the new version's number. */
+  async rotate(name: string, signal: AbortSignal): Promise<string> {
+    const key = await this.#get(name, signal);
+    const algorithm = algorithmOf(key.versionTemplate?.algorithm);
+    if (!algorithm)
+      throw new KmsError('ERR_INVALID_ARGUMENT', `${name} is of a kind that polykms cannot use`);
+    // A new version is enabled, and would quietly put a disabled key back to work.
+    if ((await this.#currentVersion(name, key, signal))?.state === 'DISABLED') {
+      throw new KmsError('ERR_KEY_DISABLED', `${name} is disabled; enable it before rotating it`);
+    }
+    const reply = await this.#client.call(
+      'createCryptoKeyVersion',
+      { parent: name, cryptoKeyVersion: {} },
+      signal,
+    );
+    const version = await generated(this.#client, name, readVersion(reply, name), signal);
+    requireEnabled(name, version);
+    if (algorithm === 'AES_256') {
+      const request = { name, cryptoKeyVersionId: version.number };
+      checked(await this.#client.call('updateCryptoKeyPrimaryVersion', request, signal), name);
+    }
+    return version.number;
+  }
+
+  /** One key that refuses does not leave the others as they were. */
+  async setEnabled(names: readonly string[], enabled: boolean, signal: AbortSignal): Promise<void> {
+    let failure: KmsError | undefined;
+    for (const name of names) {
+      try {
+        await this.#setVersions(name, enabled, signal);
+      } catch (error) {
+        if (!isAboutKey(error)) throw error;
+        failure ??= error;
+      }
+    }
+    if (failure) throw failure;
+  }
+
+  async #setVersions(name: string, enabled: boolean, signal: AbortSignal): Promise<void> {
+    const [from, to] = enabled ? ['DISABLED', 'ENABLED'] : ['ENABLED', 'DISABLED'];
+    const versions = await listVersions(this.#client, name, signal);
+    // An empty list looks the same as an empty reply, which must not pass for a disabled key.
+    if (versions.length === 0) await this.#get(name, signal);
+    let anyChangeable = false;
+    for (const listed of versions) {
+      // A version that is still being generated would come up enabled after we had left.
+      const { state } = await generated(this.#client, name, listed, signal);
+      anyChangeable ||= state === from || state === to;
+      if (state !== from) continue;
+      const request = {
+        cryptoKeyVersion: { name: listed.name, state: to },
+        updateMask: { paths: ['state'] },
+      };
+      const reply = await this.#client.call('updateCryptoKeyVersion', request, signal);
+      if (readVersion(reply, name).state !== to) throw badReply(`a version that is not ${to}`, name);
+    }
+    if (enabled && !anyChangeable) {
+      throw new KmsError('ERR_KEY_DISABLED', `${name} has no version left to enable; restore one first`);
+    }
+  }
+
+  async #get(name: string, signal: AbortSignal): Promise<CryptoKey> {
+    return checked(await this.#client.call('getCryptoKey', { name }, signal), name);
+  }
+
+  async #create(name: string, algorithm: KeyAlgorithm, signal: AbortSignal): Promise<CryptoKey> {
+    const { parent: ring, id: cryptoKeyId } = splitName(name);
+    const cryptoKey = {
+      purpose: algorithm === 'AES_256' ? 'ENCRYPT_DECRYPT' : 'ASYMMETRIC_SIGN',
+      versionTemplate: { algorithm: gcpAlgorithms[algorithm], protectionLevel: this.#protectionLevel },
+    };
+    const create = async (): Promise<CryptoKey> =>
+      checked(
+        await this.#client.call('createCryptoKey', { parent: ring, cryptoKeyId, cryptoKey }, signal),
+        name,
+      );
+    try {
+      return await create();
+    } catch (error) {
+      if (!hasCode(error, 'ERR_KEY_NOT_FOUND')) throw error;
+    }
+    // The ring comes second, so that where it exists no permission beyond it is needed.
+    const { parent, id: keyRingId } = splitName(ring);
+    await this.#client.call('createKeyRing', { parent, keyRingId, keyRing: {} }, signal).catch(unlessTaken);
+    return create();
+  }
+
+  /** The version that writes. A signing key has no primary: its newest version in the best state stands in. */
+  async #currentVersion(name: string, key: CryptoKey, signal: AbortSignal): Promise<Version | undefined> {
+    if (key.purpose === 'ENCRYPT_DECRYPT') return key.primary ? readVersion(key.primary, name) : undefined;
+    const versions = await listVersions(this.#client, name, signal);
+    const newest = (wanted: string): Version | undefined => versions.find(({ state }) => state === wanted);
+    return newest('ENABLED') ?? newest('DISABLED') ?? versions[0];
+  }
+}
+
+function checked(key: CryptoKey, name: string): CryptoKey {
+  if (!isSameKey(key.name ?? '', name)) throw badReply('another key, or none', name);
+  return key;
+}
+
+/** Another process was quicker. */
+function unlessTaken(error: unknown): undefined {
+  if (error instanceof NameTaken) return undefined;
+  throw error;
+}
+
+function requireEnabled(name: string, version: Version | undefined): void {
+  if (version?.state === 'ENABLED') return;
+  throw new KmsError('ERR_KEY_DISABLED', `the new version of ${name} is ${version?.state ?? 'missing'}`);
+}

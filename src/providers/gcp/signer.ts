@@ -1,0 +1,83 @@
+import { createHash, createPublicKey } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
+import { KmsError } from '../../errors.js';
+import type { PublicKey, SignRequest } from '../provider.js';
+import type { GcpClient } from './client.js';
+import { checksum, isIntact } from './crc32c.js';
+import { badReply, hasCode } from './errors.js';
+import { versionIn, versionName } from './names.js';
+import { algorithmOf, listVersions } from './versions.js';
+
+export class GcpSigner {
+  readonly #client: GcpClient;
+  /** The version that signs, by key. A listing for each signature would use up the quota for reads. */
+  readonly #current = new LRUCache<string, string>({ max: 1000, ttl: 60_000 });
+
+  constructor(client: GcpClient) {
+    this.#client = client;
+  }
+
+  forget(key: string): void {
+    this.#current.delete(key);
+  }
+
+  async currentPublicKey(key: string, signal: AbortSignal): Promise<PublicKey> {
+    const known = this.#current.get(key);
+    if (known) {
+      try {
+        return await this.publicKey(key, known, signal);
+      } catch (error) {
+        if (!hasCode(error, 'ERR_KEY_DISABLED', 'ERR_KEY_NOT_FOUND')) throw error;
+        this.forget(key);
+      }
+    }
+    const versions = await listVersions(this.#client, key, signal);
+    const newest = versions.find(({ state }) => state === 'ENABLED');
+    if (!newest) throw new KmsError('ERR_KEY_DISABLED', `${key} has no enabled version`);
+    requireSigning(key, newest.algorithm);
+    this.#current.set(key, newest.number);
+    return this.publicKey(key, newest.number, signal);
+  }
+
+  async publicKey(key: string, version: string, signal: AbortSignal): Promise<PublicKey> {
+    const name = versionName(key, version);
+    const reply = await this.#client.call('getPublicKey', { name }, signal);
+    const pem = reply.pem ?? '';
+    if (!isIntact(Buffer.from(pem), reply.pemCrc32c)) throw badReply('a damaged public key', name);
+    if (versionIn(reply.name, key) !== version) throw badReply("another version's public key", name);
+    requireSigning(key, algorithmOf(reply.algorithm));
+    try {
+      return {
+        keyVersion: name,
+        pem: createPublicKey(pem).export({ type: 'spki', format: 'pem' }).toString(),
+      };
+    } catch {
+      throw badReply('a public key that cannot be read', name);
+    }
+  }
+
+  async sign(
+    key: string,
+    version: string,
+    { algorithm, data }: SignRequest,
+    signal: AbortSignal,
+  ): Promise<Uint8Array> {
+    const name = versionName(key, version);
+    const hash = algorithm === 'ECC_P384' ? 'sha384' : 'sha256';
+    const digest = createHash(hash).update(data).digest();
+    const request = { name, digest: { [hash]: digest }, digestCrc32c: checksum(digest) };
+    const reply = await this.#client.call('asymmetricSign', request, signal);
+    if (!reply.verifiedDigestCrc32c) throw badReply("no word that it verified the digest's checksum", name);
+    if (!isIntact(reply.signature, reply.signatureCrc32c)) throw badReply('a damaged signature', name);
+    if (versionIn(reply.name, key) !== version) throw badReply("another version's signature", name);
+    return new Uint8Array(reply.signature);
+  }
+}
+
+function requireSigning(key: string, algorithm: string | undefined): void {
+  if (algorithm && algorithm !== 'AES_256') return;
+  throw new KmsError(
+    'ERR_INVALID_ARGUMENT',
+    `${key} is not a signing key for RSA-PSS with SHA-256, P-256 or P-384`,
+  );
+}
