@@ -1,0 +1,31 @@
+import { constants, createPrivateKey, createPublicKey, generateKeyPair, sign } from 'node:crypto';
+import type { KeyObject } from 'node:crypto';
+import { promisify } from 'node:util';
+import { randomKey, takeKey } from '../../key-bytes.js';
+import type { KeyAlgorithm } from '../provider.js';
+
+const generate = promisify(generateKeyPair);
+
+/** 32 bytes for AES, otherwise a private key in PKCS#8. */
+export async function generateSecret(algorithm: KeyAlgorithm): Promise<Buffer> {
+  if (algorithm === 'AES_256') return randomKey(32);
+  const bits = Number(algorithm.replace(/^\D+/, ''));
+  const { privateKey } = await (algorithm.startsWith('RSA')
+    ? generate('rsa', { modulusLength: bits })
+    : generate('ec', { namedCurve: `P-${bits}` }));
+  return takeKey(privateKey.export({ type: 'pkcs8', format: 'der' }));
+}
+
+export function privateKeyOf(secret: Buffer): KeyObject {
+  return createPrivateKey({ key: secret, type: 'pkcs8', format: 'der' });
+}
+
+export function publicPemOf(secret: Buffer): string {
+  return createPublicKey(privateKeyOf(secret)).export({ type: 'spki', format: 'pem' }).toString();
+}
+
+export function signWith(key: KeyObject, algorithm: KeyAlgorithm, data: Uint8Array): Promise<Buffer> {
+  const hash = algorithm === 'ECC_P384' ? 'sha384' : 'sha256';
+  const pss = { key, padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: 32 };
+  return promisify(sign)(hash, data, algorithm.startsWith('RSA') ? pss : key);
+}

@@ -1,0 +1,17 @@
+/** Gives the passphrase of the keystore at `path`. `creating` is set when it is a new passphrase. */
+export type PassphrasePrompt = (request: { path: string; creating: boolean }) => string | Promise<string>;
+
+/** Give `path` or `ephemeral`, and at most one source of the passphrase; without one, `POLYKMS_PASSPHRASE`. */
+export interface LocalOptions {
+  /** The keystore file. It is created with the first key. */
+  path?: string;
+  /** Keeps keys in memory only. What they protect is lost with the process. */
+  ephemeral?: boolean;
+  passphrase?: string | Uint8Array | PassphrasePrompt;
+  /** A text file that holds the passphrase. */
+  passphraseFile?: string;
+  /** Prints the passphrase. A string runs in the shell; a list is a program and its arguments. */
+  passphraseCommand?: string | readonly string[];
+  /** log2 of scrypt's N for a new keystore or passphrase, from 10 to 20. Default: 17, which takes 128 MiB. */
+  scryptCost?: number;
+}

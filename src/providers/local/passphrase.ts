@@ -1,0 +1,103 @@
+import { isUtf8 } from 'node:buffer';
+import { execFile } from 'node:child_process';
+import { resolve } from 'node:path';
+import { errorName, KmsError, quote, unavailable } from '../../errors.js';
+import { allocKey, copyKey, wipe } from '../../key-bytes.js';
+import { decodeText, readTextFile } from '../../text-file.js';
+import type { LocalOptions } from './options.js';
+
+export type PassphraseOptions = Pick<LocalOptions, 'passphrase' | 'passphraseFile' | 'passphraseCommand'>;
+
+/** Long enough for a person to answer a keychain's dialog. */
+const COMMAND_TIMEOUT_MS = 60_000;
+
+/** Where a passphrase comes from. Every source gives the same bytes for the same text. */
+export class PassphraseSource {
+  /** Whether asking may start a program or disturb a person. */
+  readonly intrusive: boolean;
+  readonly #given: LocalOptions['passphrase'];
+  readonly #file: string | undefined;
+  readonly #command: LocalOptions['passphraseCommand'];
+  readonly #closing = new AbortController();
+
+  constructor({ passphrase, passphraseFile, passphraseCommand }: PassphraseOptions) {
+    this.#given = passphrase instanceof Uint8Array ? copyKey(passphrase) : passphrase;
+    this.#file = passphraseFile && resolve(passphraseFile);
+    this.#command = passphraseCommand;
+    this.intrusive = typeof passphrase === 'function' || passphraseCommand !== undefined;
+  }
+
+  /** The caller wipes the result. */
+  async ask(path: string, creating: boolean): Promise<Buffer> {
+    try {
+      const passphrase = normalize(await this.#fetch(path, creating));
+      if (passphrase.length === 0) throw refusal('it is empty');
+      return passphrase;
+    } catch (error) {
+      const cause = error instanceof KmsError ? error.message : `asking for it failed (${errorName(error)})`;
+      throw unavailable('credentials', `no passphrase for the keystore ${quote(path)}: ${cause}`);
+    }
+  }
+
+  close(): void {
+    this.#closing.abort();
+    if (this.#given instanceof Uint8Array) wipe(this.#given);
+  }
+
+  async #fetch(path: string, creating: boolean): Promise<string | Uint8Array> {
+    if (typeof this.#given === 'function') return this.#given({ path, creating });
+    if (this.#given !== undefined) return this.#given;
+    if (this.#file) return readTextFile(this.#file, 'passphraseFile');
+    if (this.#command) return outputOf(this.#command, this.#closing.signal);
+    if (process.env.POLYKMS_PASSPHRASE) return process.env.POLYKMS_PASSPHRASE;
+    throw refusal('set POLYKMS_PASSPHRASE, or give passphrase, passphraseFile or passphraseCommand');
+  }
+}
+
+const refusal = (message: string): KmsError => new KmsError('ERR_CONFIG', message);
+
+/** Part of the keystore's format: a change here locks people out. */
+function normalize(value: string | Uint8Array): Buffer {
+  if (value instanceof Uint8Array) {
+    // Bytes stay out of strings, which cannot be wiped, unless they are text that could change below.
+    if (!isUtf8(value) || value.every((byte) => byte >= 0x20 && byte < 0x80)) return copyKey(value);
+    value = new TextDecoder('utf-8', { ignoreBOM: true }).decode(value);
+  }
+  if (typeof value !== 'string') throw refusal('the passphrase function must return a string');
+  const lines = value.replace(/^\ufeff/, '').split(/\r\n?|\n/);
+  while (lines.at(-1) === '') lines.pop();
+  const text = lines.join('\n').normalize('NFC');
+  const bytes = allocKey(Buffer.byteLength(text));
+  bytes.write(text);
+  return bytes;
+}
+
+/** Errors quote neither the command nor its output, since either may hold the passphrase. */
+async function outputOf(command: string | readonly string[], signal: AbortSignal): Promise<string> {
+  const shell = typeof command === 'string';
+  const [program = '', ...args] = shell ? [command] : command;
+  const limits = { timeout: COMMAND_TIMEOUT_MS, maxBuffer: 65_536, killSignal: 'SIGKILL' } as const;
+  const output = await new Promise<Buffer>((done, fail) => {
+    const child = execFile(
+      program,
+      args,
+      { ...limits, shell, signal, encoding: 'buffer' },
+      (error, stdout) => {
+        if (!error) return done(stdout);
+        wipe(stdout);
+        const exit =
+          typeof error.code === 'number' ? `exit code ${error.code}` : (error.signal ?? errorName(error));
+        fail(
+          refusal(`passphraseCommand ${error.killed ? 'did not finish in a minute' : `failed (${exit})`}`),
+        );
+      },
+    );
+    // Our own standard input may be the data to encrypt.
+    child.stdin?.end();
+  });
+  try {
+    return decodeText(output, 'the output of passphraseCommand');
+  } finally {
+    wipe(output);
+  }
+}

@@ -1,0 +1,80 @@
+import { hkdfSync, randomBytes } from 'node:crypto';
+import { KmsError } from '../../errors.js';
+import { wipe } from '../../key-bytes.js';
+import { openGcm, sealGcm } from '../gcm.js';
+
+/** Goes into the key derivation, so that what was sealed for one purpose opens for no other. */
+export type Purpose = 'keystore' | 'key' | 'copy' | 'native';
+
+const SALT_BYTES = 32;
+
+/**
+ * Random 96-bit nonces would limit a key to 2^32 uses, which no process can count. So each use
+ * derives a GCM key and nonce of its own from a 256-bit salt.
+ */
+function withOneTimeKey<T>(
+  key: Uint8Array,
+  purpose: Purpose,
+  salt: Uint8Array,
+  use: (key: Buffer, nonce: Buffer) => T,
+): T {
+  const derived = Buffer.from(hkdfSync('sha256', key, salt, `polykms-local 1 ${purpose}`, 44));
+  try {
+    return use(derived.subarray(0, 32), derived.subarray(32));
+  } finally {
+    wipe(derived);
+  }
+}
+
+/** Gives salt ‖ ciphertext ‖ tag. */
+export function seal(key: Uint8Array, purpose: Purpose, plaintext: Uint8Array, aad: Uint8Array): Buffer {
+  const salt = randomBytes(SALT_BYTES);
+  return withOneTimeKey(key, purpose, salt, (gcmKey, nonce) =>
+    Buffer.concat([salt, sealGcm(gcmKey, nonce, plaintext, aad)]),
+  );
+}
+
+/** Gives nothing unless `sealed` is authentic. */
+export function unseal(
+  key: Uint8Array,
+  purpose: Purpose,
+  sealed: Uint8Array,
+  aad: Uint8Array,
+): Buffer | undefined {
+  return withOneTimeKey(key, purpose, sealed.subarray(0, SALT_BYTES), (gcmKey, nonce) =>
+    openGcm(gcmKey, nonce, sealed.subarray(SALT_BYTES), aad),
+  );
+}
+
+export const closed = (): KmsError => new KmsError('ERR_CLOSED', 'the provider is closed');
+
+/** Seals a keystore and each key in it. It is the only secret that stays in memory between calls. */
+export class MasterKey {
+  /** The file header whose salt and cost it was derived with. */
+  readonly header: Buffer;
+  #bytes: Buffer | undefined;
+
+  constructor(bytes: Buffer, header: Buffer = Buffer.alloc(0)) {
+    this.header = header;
+    this.#bytes = bytes;
+  }
+
+  seal(purpose: Purpose, plaintext: Uint8Array, aad: Uint8Array): Buffer {
+    return seal(this.#live(), purpose, plaintext, aad);
+  }
+
+  unseal(purpose: Purpose, sealed: Uint8Array, aad: Uint8Array): Buffer | undefined {
+    return unseal(this.#live(), purpose, sealed, aad);
+  }
+
+  wipe(): void {
+    wipe(this.#bytes);
+    this.#bytes = undefined;
+  }
+
+  /** A write that outlives `close()` must fail, and not seal the keystore under zeros. */
+  #live(): Buffer {
+    if (!this.#bytes) throw closed();
+    return this.#bytes;
+  }
+}

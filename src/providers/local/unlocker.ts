@@ -1,0 +1,145 @@
+import { scrypt } from 'node:crypto';
+import { errorName, type KmsError, quote, toKmsError, unavailable } from '../../errors.js';
+import { takeKey, wipe } from '../../key-bytes.js';
+import type { Contents } from './contents.js';
+import { decode, newHeader, readHeader, SCRYPT_COST, scryptParameters } from './format.js';
+import { PassphraseSource, type PassphraseOptions } from './passphrase.js';
+import { closed, MasterKey } from './sealing.js';
+
+/** How long a prompt or command is left in peace after it failed. */
+const ASK_AGAIN_MS = 10_000;
+
+/** Turns a passphrase into master keys, and remembers them so that scrypt runs once for each header. */
+export class Unlocker {
+  readonly #path: string;
+  readonly #source: PassphraseSource;
+  readonly #cost: number;
+  readonly #proven: MasterKey[] = [];
+  /** The last passphrase tried, until it opens the file. A wrong one is not put through scrypt again. */
+  #candidate: { master: MasterKey; passphrase: Buffer } | undefined;
+  #failure: { header: Buffer; error: KmsError; at: number } | undefined;
+  #fresh: Promise<MasterKey> | undefined;
+  #closed = false;
+
+  constructor(path: string, options: PassphraseOptions & { scryptCost?: number }) {
+    this.#path = path;
+    this.#source = new PassphraseSource(options);
+    this.#cost = options.scryptCost ?? SCRYPT_COST.default;
+  }
+
+  /** One call at a time. */
+  async open(file: Buffer): Promise<Contents> {
+    const header = readHeader(file, this.#path);
+    const proven = this.#proven.find((each) => each.header.equals(header));
+    if (proven) {
+      const contents = decode(file, proven, this.#path);
+      if (!contents) throw this.#wrongPassphrase();
+      return contents;
+    }
+
+    // The passphrase may have been right, and the file altered.
+    const mended = this.#tryCandidate(file, header);
+    if (mended) return mended;
+    const failure = this.#failure;
+    if (failure?.header.equals(header) && performance.now() - failure.at < ASK_AGAIN_MS) throw failure.error;
+    try {
+      return await this.#askAndOpen(file, header);
+    } catch (error) {
+      if (this.#source.intrusive) this.#failure = { header, error: toKmsError(error), at: performance.now() };
+      throw error;
+    }
+  }
+
+  /** The master key for a new keystore or a new passphrase. */
+  fresh(): Promise<MasterKey> {
+    this.#fresh ??= this.#makeFresh().catch((error: unknown) => {
+      this.#fresh = undefined;
+      throw error;
+    });
+    return this.#fresh;
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#source.close();
+    this.#forgetCandidate();
+    for (const master of this.#proven.splice(0)) master.wipe();
+  }
+
+  async #askAndOpen(file: Buffer, header: Buffer): Promise<Contents> {
+    const passphrase = await this.#ask(false);
+    try {
+      if (this.#candidate?.master.header.equals(header) && this.#candidate.passphrase.equals(passphrase)) {
+        throw this.#wrongPassphrase();
+      }
+      this.#forgetCandidate();
+      await this.#derive(passphrase, header, (master) => {
+        this.#candidate = { master, passphrase: takeKey(passphrase) };
+      });
+    } finally {
+      wipe(passphrase);
+    }
+    const contents = this.#tryCandidate(file, header);
+    if (!contents) throw this.#closed ? closed() : this.#wrongPassphrase();
+    return contents;
+  }
+
+  #tryCandidate(file: Buffer, header: Buffer): Contents | undefined {
+    if (!this.#candidate?.master.header.equals(header)) return undefined;
+    const contents = decode(file, this.#candidate.master, this.#path);
+    if (contents) {
+      this.#proven.push(contents.master);
+      wipe(this.#candidate.passphrase);
+      this.#candidate = undefined;
+    }
+    return contents;
+  }
+
+  #forgetCandidate(): void {
+    this.#candidate?.master.wipe();
+    wipe(this.#candidate?.passphrase);
+    this.#candidate = undefined;
+  }
+
+  async #makeFresh(): Promise<MasterKey> {
+    const header = newHeader(this.#cost);
+    const passphrase = await this.#ask(true);
+    try {
+      return await this.#derive(passphrase, header, (master) => this.#proven.push(master));
+    } finally {
+      wipe(passphrase);
+    }
+  }
+
+  async #ask(creating: boolean): Promise<Buffer> {
+    if (this.#closed) throw closed();
+    return this.#source.ask(this.#path, creating);
+  }
+
+  /** `keep` runs in the same tick as the check for `close()`, so that no key escapes being wiped. */
+  #derive(passphrase: Buffer, header: Buffer, keep: (master: MasterKey) => void): Promise<MasterKey> {
+    const { salt, N, r, p } = scryptParameters(header);
+    return new Promise((resolve, reject) => {
+      scrypt(passphrase, salt, 32, { N, r, p, maxmem: 256 * N * r }, (error, bytes) => {
+        if (error) {
+          const need = `scrypt needs ${(128 * N * r) / 2 ** 20} MiB for the keystore ${quote(this.#path)}`;
+          return reject(unavailable('outage', `${need}, and failed (${errorName(error)})`));
+        }
+        const master = new MasterKey(takeKey(bytes), header);
+        if (this.#closed) {
+          master.wipe();
+          return reject(closed());
+        }
+        keep(master);
+        resolve(master);
+      });
+    });
+  }
+
+  #wrongPassphrase(): KmsError {
+    return unavailable(
+      'credentials',
+      `wrong passphrase for the keystore ${quote(this.#path)}; give the one it was last sealed with`,
+    );
+  }
+}
