@@ -1,0 +1,63 @@
+import { errorName, type ErrorCode, KmsError, unavailable } from '../../errors.js';
+
+/** Named as the vault's permissions are, so that a denial tells which one is missing. */
+export type Operation =
+  'wrapKey' | 'unwrapKey' | 'encrypt' | 'decrypt' | 'sign' | 'get' | 'list' | 'create' | 'update' | 'rotate';
+
+interface RestFailure {
+  name?: string;
+  code?: string;
+  statusCode?: number;
+  details?: { error?: { innerError?: { code?: string } } };
+}
+
+const UNUSABLE = new Map([
+  ['KeyDisabled', 'the key is disabled'],
+  ['KeyExpired', 'the key has expired'],
+  ['KeyNotYetValid', 'the key is not valid yet'],
+  ['ObjectIsDeletedButRecoverable', 'a deleted key holds the name; recover that key in Azure'],
+  ['ObjectIsBeingDeleted', 'a key of this name is being deleted'],
+]);
+
+/** Keeps only the status and codes: the SDK's error holds the request, with its key and token. */
+export function translate(error: unknown, operation: Operation, subject: string): KmsError {
+  if (error instanceof KmsError) return error;
+  const { name, code, statusCode: status, details } = (error ?? {}) as RestFailure;
+  const inner = details?.error?.innerError?.code;
+  const label = [status, errorName(inner ? { code: inner } : error)].filter(Boolean).join(' ');
+  const message = (cause: string): string => `Key Vault ${operation} on ${subject}: ${cause} (${label})`;
+  const refusal = (errorCode: ErrorCode, cause: string): KmsError => new KmsError(errorCode, message(cause));
+
+  if (status === undefined) {
+    if (name === 'RestError' && code) return unavailable('outage', message('no answer'));
+    if (error instanceof Error && error.message.startsWith('The challenge ')) {
+      return unavailable('credentials', message("the vault asks for a token for another domain's service"));
+    }
+    return unavailable('bad-reply', message('the reply is unusable'));
+  }
+  if (status === 429) return unavailable('throttled', message('too many requests'));
+  if (status === 401) return unavailable('credentials', message('the token was refused'));
+  if (status >= 500 || status === 408) return unavailable('outage', message('the service failed'));
+  if (status < 400) return unavailable('bad-reply', message('the reply is unusable'));
+  if (status === 404) return refusal('ERR_KEY_NOT_FOUND', 'no such key or version');
+
+  const unusable = UNUSABLE.get(inner ?? '');
+  if (unusable) return refusal('ERR_KEY_DISABLED', unusable);
+  const opens = operation === 'unwrapKey' || operation === 'decrypt';
+  if (inner === 'KeyOperationForbidden') {
+    // Taking an operation away from a key that holds data is a way to revoke access.
+    return refusal(opens ? 'ERR_ACCESS_DENIED' : 'ERR_INVALID_ARGUMENT', 'the key does not allow this use');
+  }
+  if (inner === 'ForbiddenByFirewall') return refusal('ERR_ACCESS_DENIED', "stopped by the vault's firewall");
+  if (status === 403) return refusal('ERR_ACCESS_DENIED', 'access denied');
+  if (status === 400 && opens) return refusal('ERR_INVALID_CIPHERTEXT', 'the ciphertext does not open');
+  return refusal('ERR_INVALID_ARGUMENT', 'the request was refused');
+}
+
+export function badReply(subject: string, fault: string): KmsError {
+  return unavailable('bad-reply', `Key Vault's reply for ${subject} ${fault}`);
+}
+
+export function hasCode(error: unknown, ...codes: ErrorCode[]): error is KmsError {
+  return error instanceof KmsError && codes.includes(error.code);
+}

@@ -1,0 +1,202 @@
+import { Agent } from 'node:http';
+import type { CryptographyClient, KeyClient, KeyProperties, KeyVaultKey } from '@azure/keyvault-keys';
+import { LRUCache } from 'lru-cache';
+import { errorName, KmsError, unavailable } from '../../errors.js';
+import { takeKey, wipe } from '../../key-bytes.js';
+import { loadPeer } from '../load-peer.js';
+import { badReply, type Operation, translate } from './errors.js';
+import { keyUrl, type KeyVersion, parseKeyUrl, sameName, type Target } from './names.js';
+import type { AzureOptions, AzureTokenCredential } from './options.js';
+import { abortWith, denyReads, keepBodies, type Policy, stayInVault } from './policies.js';
+import { TokenCache } from './tokens.js';
+import { untilAborted } from './until-aborted.js';
+
+type CryptoOperation = (
+  client: CryptographyClient,
+  options: { abortSignal: AbortSignal; onResponse(response: object): void },
+) => Promise<{ result: unknown }>;
+
+/** The SDK's clients for one vault. Every failure leaves as a `KmsError`. */
+export class Vault {
+  readonly origin: string;
+  readonly #sdk: typeof import('@azure/keyvault-keys');
+  readonly #options: AzureOptions;
+  readonly #tokens: TokenCache;
+  /** For `http://` only, where it also keeps the requests away from `HTTP_PROXY`. */
+  readonly #agent?: Agent;
+  readonly #manager: KeyClient;
+  readonly #cryptography: KeyClient;
+  readonly #clients = new LRUCache<string, CryptographyClient>({ max: 1000 });
+
+  static async open(options: AzureOptions): Promise<Vault> {
+    const sdk = await loadPeer('@azure/keyvault-keys', () => import('@azure/keyvault-keys'));
+    try {
+      return new Vault(sdk, options, await credentialOf(options));
+    } catch (error) {
+      if (error instanceof KmsError) throw error;
+      throw new KmsError(
+        'ERR_CONFIG',
+        `cannot set up the Azure SDK (${errorName(error)}); check clientOptions and the AZURE_ variables`,
+      );
+    }
+  }
+
+  private constructor(
+    sdk: typeof import('@azure/keyvault-keys'),
+    options: AzureOptions,
+    credential: AzureTokenCredential,
+  ) {
+    this.origin = new URL(options.keyVaultUrl).origin;
+    this.#sdk = sdk;
+    this.#options = options;
+    this.#tokens = new TokenCache(credential);
+    if (this.origin.startsWith('http:')) this.#agent = new Agent({ keepAlive: true });
+    this.#manager = this.#newClient();
+    this.#cryptography = this.#newClient(denyReads());
+  }
+
+  get createsInHsm(): boolean {
+    return this.#options.hsm ?? this.origin.includes('.managedhsm.');
+  }
+
+  /** Gives the result in memory of its own, and the version that the vault says it used. */
+  async compute(
+    operation: Operation,
+    target: Target,
+    signal: AbortSignal,
+    run: CryptoOperation,
+  ): Promise<{ used: KeyVersion; bytes: Buffer }> {
+    const url = keyUrl(this.origin, target);
+    // The SDK's `keyID` is what it was asked for, not what answered.
+    let reply: { kid?: unknown; value?: unknown } | undefined;
+    const onResponse = (response: { parsedBody?: typeof reply }): void => {
+      reply = response.parsedBody;
+    };
+    const { result } = await this.#send(operation, url, signal, async () => {
+      const outcome = await run(this.#clientFor(url, target), { abortSignal: signal, onResponse });
+      if (signal.aborted && outcome.result instanceof Uint8Array) wipe(outcome.result);
+      return outcome;
+    });
+    const bytes = takeKey(result instanceof Uint8Array ? result : new Uint8Array());
+    try {
+      if (signal.aborted) throw gaveUp(operation, url);
+      if (typeof reply?.value !== 'string') throw badReply(url, 'holds no value');
+      return { used: this.#versionIn(reply.kid, target), bytes };
+    } catch (error) {
+      wipe(bytes);
+      throw error;
+    }
+  }
+
+  /** For the calls that answer with a key. */
+  async manage(
+    operation: Operation,
+    target: Target,
+    signal: AbortSignal,
+    run: (client: KeyClient, options: { abortSignal: AbortSignal }) => Promise<KeyVaultKey>,
+  ): Promise<{ used: KeyVersion; key: KeyVaultKey }> {
+    const key = await this.#send(operation, keyUrl(this.origin, target), signal, () =>
+      run(this.#manager, { abortSignal: signal }),
+    );
+    return { used: this.#versionIn(key.id, target), key };
+  }
+
+  get(target: Target, signal: AbortSignal): Promise<{ used: KeyVersion; key: KeyVaultKey }> {
+    return this.manage('get', target, signal, (client, options) =>
+      client.getKey(target.name, { ...options, version: target.version }),
+    );
+  }
+
+  listKeys(signal: AbortSignal): Promise<KeyProperties[]> {
+    return this.#list(this.origin, signal, (client) => client.listPropertiesOfKeys());
+  }
+
+  /** Newest first, as far as whole seconds can tell. */
+  async listVersions(name: string, signal: AbortSignal): Promise<(KeyProperties & KeyVersion)[]> {
+    const url = keyUrl(this.origin, { name });
+    const items = await this.#list(url, signal, (client) => client.listPropertiesOfKeyVersions(name));
+    if (items.length === 0) throw new KmsError('ERR_KEY_NOT_FOUND', `Key Vault has no key ${url}`);
+    return items
+      .map((item) => ({ ...item, ...this.#versionIn(item.id, { name }) }))
+      .sort((a, b) => Number(b.createdOn ?? 0) - Number(a.createdOn ?? 0));
+  }
+
+  close(): void {
+    this.#tokens.close();
+    this.#agent?.destroy();
+    this.#clients.clear();
+  }
+
+  #list(
+    subject: string,
+    signal: AbortSignal,
+    list: (client: KeyClient) => AsyncIterable<KeyProperties>,
+  ): Promise<KeyProperties[]> {
+    return this.#send('list', subject, signal, async () => {
+      const items = [];
+      for await (const item of list(this.#newClient(abortWith(signal)))) items.push(item);
+      return items;
+    });
+  }
+
+  async #send<T>(
+    operation: Operation,
+    subject: string,
+    signal: AbortSignal,
+    run: () => Promise<T>,
+  ): Promise<T> {
+    try {
+      return await untilAborted(run(), signal);
+    } catch (error) {
+      throw signal.aborted ? gaveUp(operation, subject) : translate(error, operation, subject);
+    }
+  }
+
+  #versionIn(kid: unknown, asked: Target): KeyVersion {
+    const { name = '', version } = parseKeyUrl(this.origin, kid) ?? {};
+    if (version && sameName(name, asked.name) && version === (asked.version ?? version)) {
+      return { name: asked.name, version };
+    }
+    throw badReply(keyUrl(this.origin, asked), 'names another vault, key or version, or none');
+  }
+
+  #clientFor(url: string, { name, version }: Target): CryptographyClient {
+    const client =
+      this.#clients.get(url) ?? this.#cryptography.getCryptographyClient(name, { keyVersion: version });
+    this.#clients.set(url, client);
+    return client;
+  }
+
+  #newClient(...policies: Policy[]): KeyClient {
+    const given = this.#options.clientOptions;
+    return new this.#sdk.KeyClient(this.origin, this.#tokens, {
+      ...given,
+      ...(this.#agent && {
+        agent: this.#agent,
+        allowInsecureConnection: true,
+        disableChallengeResourceVerification: true,
+      }),
+      retryOptions: { maxRetries: 0 },
+      redirectOptions: { maxRetries: 0 },
+      additionalPolicies: [
+        ...policies,
+        ...((given?.additionalPolicies ?? []) as Policy[]),
+        stayInVault(this.origin),
+        ...keepBodies(),
+      ],
+    });
+  }
+}
+
+function gaveUp(operation: Operation, subject: string): KmsError {
+  return unavailable('timeout', `Key Vault ${operation} on ${subject}: no answer in time`);
+}
+
+async function credentialOf({ credential }: AzureOptions): Promise<AzureTokenCredential> {
+  if (!credential) {
+    const identity = await loadPeer('@azure/identity', () => import('@azure/identity'));
+    return new identity.DefaultAzureCredential();
+  }
+  if ('getToken' in credential) return credential;
+  return { getToken: async () => ({ token: credential.accessToken, expiresOnTimestamp: Infinity }) };
+}
