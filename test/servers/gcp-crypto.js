@@ -6,10 +6,12 @@ import {
   createDecipheriv,
   createECDH,
   createHash,
+  generateKeyPair,
   generateKeyPairSync,
   privateEncrypt,
   randomBytes,
 } from 'node:crypto';
+import { promisify } from 'node:util';
 
 const crcTable = Uint32Array.from({ length: 256 }, (_, byte) =>
   Array.from({ length: 8 }).reduce((crc) => (crc & 1 ? (crc >>> 1) ^ 0x82f63b78 : crc >>> 1), byte),
@@ -39,11 +41,12 @@ export function unseal(secret, sealed, aad) {
   }
 }
 
+/** Gives a promise for RSA, which takes too long to hold up the event loop that the client shares. */
 export function generate(algorithm) {
   if (algorithm === 'GOOGLE_SYMMETRIC_ENCRYPTION') return { secret: randomBytes(32) };
-  const size = Number(/\d+/.exec(algorithm)[0]);
+  const size = Number(/\d{3,}/.exec(algorithm)[0]);
   return algorithm.startsWith('RSA')
-    ? generateKeyPairSync('rsa', { modulusLength: size })
+    ? promisify(generateKeyPair)('rsa', { modulusLength: size })
     : generateKeyPairSync('ec', { namedCurve: `P-${size}` });
 }
 

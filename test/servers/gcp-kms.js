@@ -41,7 +41,7 @@ export function createKms(projectId, habits) {
     if (purpose && key.purpose !== purpose) {
       fail(
         status.FAILED_PRECONDITION,
-        `Operation requested for a CryptoKey with incorrect key purpose: ${key.purpose}`,
+        `Operation requested for Key ${name} has incorrect key purpose: ${key.purpose}`,
       );
     }
     return key;
@@ -60,15 +60,18 @@ export function createKms(projectId, habits) {
   function addVersion(key) {
     const number = key.versions.length + 1;
     const pendingReads = habits.pendingReads ?? (key.purpose === 'ENCRYPT_DECRYPT' ? 0 : 1);
+    const material = generate(key.versionTemplate.algorithm);
+    const slow = material instanceof Promise;
     const version = {
       ...key.versionTemplate,
       name: `${key.name}/cryptoKeyVersions/${number}`,
-      state: pendingReads ? 'PENDING_GENERATION' : 'ENABLED',
+      state: pendingReads || slow ? 'PENDING_GENERATION' : 'ENABLED',
       createTime: now(),
       number,
       pendingReads,
-      material: generate(key.versionTemplate.algorithm),
+      material: slow ? undefined : material,
     };
+    if (slow) material.then((pair) => (version.material = pair));
     key.versions.push(version);
     return version;
   }
@@ -81,7 +84,8 @@ export function createKms(projectId, habits) {
     primary: key.primary && showVersion(key.primary),
   });
   function readVersion(version) {
-    if (version.state === 'PENDING_GENERATION' && version.pendingReads-- <= 0) version.state = 'ENABLED';
+    if (version.state === 'PENDING_GENERATION' && version.pendingReads-- <= 0 && version.material)
+      version.state = 'ENABLED';
     return showVersion(version);
   }
   function page(field, items, show, { pageToken, pageSize }) {

@@ -136,7 +136,7 @@ export async function startGcpServer(overrides = {}) {
     async rotate(keyId) {
       const name = `projects/${projectId}/locations/${location}/keyRings/${keyRing}/cryptoKeys/${keyId}`;
       const { number, name: version } = kms.createCryptoKeyVersion({ parent: name });
-      while (kms.getCryptoKeyVersion({ name: version }).state !== 'ENABLED');
+      while (kms.getCryptoKeyVersion({ name: version }).state !== 'ENABLED') await sleep(10);
       if (kms.getCryptoKey({ name }).primary)
         kms.updateCryptoKeyPrimaryVersion({ name, cryptoKeyVersionId: number });
     },

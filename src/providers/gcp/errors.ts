@@ -84,7 +84,7 @@ function projectIsOff(text: string, resource: string): KmsError | undefined {
 }
 
 function unusable(text: string, method: string, resource: string): KmsError {
-  if (/key purpose|\.purpose /i.test(text)) {
+  if (text.includes('incorrect key purpose')) {
     return new KmsError('ERR_INVALID_ARGUMENT', `${resource} is the wrong kind of key for ${method}`);
   }
   const state = /current state is: ([A-Z_]{1,32})\b/.exec(text)?.[1] ?? 'not ready for use';

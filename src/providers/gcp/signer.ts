@@ -2,6 +2,7 @@ import { createHash, createPublicKey } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { KmsError } from '../../errors.js';
 import type { PublicKey, SignRequest } from '../provider.js';
+import { untilAborted } from './abort.js';
 import type { GcpClient } from './client.js';
 import { checksum, isIntact } from './crc32c.js';
 import { badReply, hasCode } from './errors.js';
@@ -11,7 +12,7 @@ import { algorithmOf, listVersions } from './versions.js';
 export class GcpSigner {
   readonly #client: GcpClient;
   /** The version that signs, by key. A listing for each signature would use up the quota for reads. */
-  readonly #current = new LRUCache<string, string>({ max: 1000, ttl: 60_000 });
+  readonly #current = new LRUCache<string, Promise<string>>({ max: 1000, ttl: 60_000 });
 
   constructor(client: GcpClient) {
     this.#client = client;
@@ -23,20 +24,17 @@ export class GcpSigner {
 
   async currentPublicKey(key: string, signal: AbortSignal): Promise<PublicKey> {
     const known = this.#current.get(key);
-    if (known) {
-      try {
-        return await this.publicKey(key, known, signal);
-      } catch (error) {
-        if (!hasCode(error, 'ERR_KEY_DISABLED', 'ERR_KEY_NOT_FOUND')) throw error;
-        this.forget(key);
-      }
+    if (!known) return this.publicKey(key, await this.#lookUp(key, signal), signal);
+    let version: string | undefined;
+    try {
+      version = await untilAborted(known, signal);
+      return await this.publicKey(key, version, signal);
+    } catch (error) {
+      // Look again if the version has been retired since, or if the call that was looking it up gave up.
+      if (signal.aborted || !hasCode(error, version ? 'ERR_KEY_DISABLED' : 'ERR_ABORTED')) throw error;
+      if (this.#current.peek(key) === known) this.forget(key);
+      return this.currentPublicKey(key, signal);
     }
-    const versions = await listVersions(this.#client, key, signal);
-    const newest = versions.find(({ state }) => state === 'ENABLED');
-    if (!newest) throw new KmsError('ERR_KEY_DISABLED', `${key} has no enabled version`);
-    requireSigning(key, newest.algorithm);
-    this.#current.set(key, newest.number);
-    return this.publicKey(key, newest.number, signal);
   }
 
   async publicKey(key: string, version: string, signal: AbortSignal): Promise<PublicKey> {
@@ -71,6 +69,18 @@ export class GcpSigner {
     if (!isIntact(reply.signature, reply.signatureCrc32c)) throw badReply('a damaged signature', name);
     if (versionIn(reply.name, key) !== version) throw badReply("another version's signature", name);
     return new Uint8Array(reply.signature);
+  }
+
+  #lookUp(key: string, signal: AbortSignal): Promise<string> {
+    const lookup = listVersions(this.#client, key, signal).then((versions) => {
+      const newest = versions.find(({ state }) => state === 'ENABLED');
+      if (!newest) throw new KmsError('ERR_KEY_DISABLED', `${key} has no enabled version`);
+      requireSigning(key, newest.algorithm);
+      return newest.number;
+    });
+    this.#current.set(key, lookup);
+    lookup.catch(() => this.#current.peek(key) === lookup && this.forget(key));
+    return lookup;
   }
 }
 

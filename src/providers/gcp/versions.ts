@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { KeyAlgorithm } from '../provider.js';
-import { aborted, type CryptoKeyVersion, type GcpClient } from './client.js';
+import { aborted } from './abort.js';
+import type { CryptoKeyVersion, GcpClient } from './client.js';
 import { badReply } from './errors.js';
 import { versionIn, versionName } from './names.js';
 

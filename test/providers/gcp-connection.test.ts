@@ -1,0 +1,181 @@
+import { execFile } from 'node:child_process';
+import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { inspect, promisify } from 'node:util';
+import { credentials } from '@grpc/grpc-js';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { tempFolder } from '../support/temp.js';
+import { dataKey, open, orders, setUp, unavailable } from './gcp-support.js';
+
+const patiently = { timeout: 10_000 };
+const within = (milliseconds) => ({ ...orders(), signal: AbortSignal.timeout(milliseconds) });
+
+describe('calls', () => {
+  test('are cancelled at the server when the signal fires, and not sent once it has', async () => {
+    const { server, provider } = await setUp();
+    await server.setFault('hang');
+    const controller = new AbortController();
+    const call = { ...orders(), signal: controller.signal };
+    const pending = provider.wrap(dataKey, call);
+    await expect.poll(() => server.calls.wrap, patiently).toBe(1);
+    controller.abort();
+    await expect(pending).rejects.toMatchObject({ code: 'ERR_ABORTED' });
+    await expect(provider.wrap(dataKey, call)).rejects.toMatchObject({ code: 'ERR_ABORTED' });
+    await expect.poll(() => server.cancelled, patiently).toBe(1);
+    expect(server.calls.wrap).toBe(1);
+  });
+
+  test('end with close(), which releases the connection', async () => {
+    const { server, provider } = await setUp();
+    provider.close();
+    await expect(provider.wrap(dataKey, orders())).rejects.toMatchObject({ code: 'ERR_CLOSED' });
+    await expect.poll(() => server.connections, patiently).toBe(0);
+  });
+
+  test("go where the SDK's own client options say", async () => {
+    const { server } = await setUp();
+    const clientOptions = {
+      apiEndpoint: '127.0.0.1',
+      port: server.port,
+      sslCreds: credentials.createInsecure(),
+    };
+    await open({ ...server.options, endpoint: undefined, clientOptions }).wrap(dataKey, orders());
+    expect(server.calls.wrap).toBe(1);
+  });
+});
+
+describe('the channel', () => {
+  /** A port that is no gRPC server, and the sockets that it has been given. */
+  async function impostor(onSocket) {
+    const sockets = [];
+    const listener = createServer((socket) => (sockets.push(socket.on('error', () => {})), onSocket(socket)));
+    await once(listener.listen(0, '127.0.0.1'), 'listening');
+    onTestFinished(() => {
+      listener.close();
+      for (const socket of sockets) socket.destroy();
+    });
+    const { server } = await setUp({});
+    return {
+      sockets,
+      provider: open({ ...server.options, endpoint: `http://127.0.0.1:${listener.address().port}` }),
+    };
+  }
+
+  test('keeps trying to reconnect at short intervals', async () => {
+    const { sockets, provider } = await impostor((socket) => socket.destroy());
+    await expect(provider.wrap(dataKey, orders())).rejects.toMatchObject(unavailable('outage'));
+    // Uncapped, the waits before the fourteenth attempt add up to over a minute.
+    await expect
+      .poll(() => (provider.ping(orders().signal).catch(() => {}), sockets.length), { timeout: 20_000 })
+      .toBeGreaterThanOrEqual(14);
+  });
+
+  test('is replaced when the peer accepts it and stays silent', async () => {
+    const { sockets, provider } = await impostor(() => {});
+    await provider.prepare();
+    await expect(provider.wrap(dataKey, within(200))).rejects.toMatchObject({ code: 'ERR_ABORTED' });
+    await provider.wrap(dataKey, within(200)).catch(() => {});
+    await expect.poll(() => sockets.length, patiently).toBe(1);
+    vi.setSystemTime(Date.now() + 11_000);
+    onTestFinished(() => void vi.useRealTimers());
+    void provider.wrap(dataKey, within(2000)).catch(() => {});
+    while (sockets.length < 2) await sleep(20);
+    expect(sockets).toHaveLength(2);
+  });
+
+  test("of one client does not pass its failure on to another's", async () => {
+    const { server, provider: first } = await setUp();
+    const second = open(server.options);
+    await second.wrap(dataKey, orders());
+    expect(server.connections).toBe(2);
+    await server.setFault('refuse');
+    for (let i = 0; i < 2; i++)
+      await expect(first.wrap(dataKey, orders())).rejects.toMatchObject(unavailable('outage'));
+    await server.setFault();
+    await open(server.options).wrap(dataKey, orders());
+  });
+});
+
+describe('credentials', () => {
+  async function withKeyFile() {
+    const { server } = await setUp();
+    const keyFilename = join(tempFolder(), 'account.json');
+    const provider = open({ ...server.options, credentials: undefined, keyFilename });
+    return { provider, keyFilename, text: JSON.stringify(server.options.credentials, null, 2) };
+  }
+
+  test('are looked for again after they were missing', async () => {
+    const { provider, keyFilename, text } = await withKeyFile();
+    await provider.prepare();
+    await expect(provider.wrap(dataKey, orders())).rejects.toMatchObject({
+      ...unavailable('credentials'),
+      message: expect.stringContaining('ENOENT'),
+    });
+    writeFileSync(keyFilename, text);
+    await provider.wrap(dataKey, orders());
+  });
+
+  test.each([
+    ['UTF-8 with a byte-order mark and CRLF', (text) => `\ufeff${text.replaceAll('\n', '\r\n')}\r\n`],
+    ['UTF-16', (text) => Buffer.from(`\ufeff${text}`, 'utf16le')],
+  ])('may be saved as %s', async (_, save) => {
+    const { provider, keyFilename, text } = await withKeyFile();
+    writeFileSync(keyFilename, save(text));
+    await expect(provider.wrap(dataKey, orders())).resolves.toMatchObject({ providerId: 'gcp-kms' });
+  });
+
+  test.each(['', 'null', '{"private_key": hidden}'])(
+    'in a file holding %j are refused unquoted',
+    async (text) => {
+      const { provider, keyFilename } = await withKeyFile();
+      writeFileSync(keyFilename, text);
+      const error = await provider.wrap(dataKey, orders()).catch((error) => error);
+      expect(error).toMatchObject(unavailable('credentials'));
+      expect(inspect(error)).not.toContain('hidden');
+    },
+  );
+});
+
+describe('a script that never calls close()', () => {
+  async function run(options) {
+    const script = `
+      import { gcp } from ${JSON.stringify(new URL('../../dist/config/providers/gcp.js', import.meta.url))};
+      const provider = gcp.create(gcp.schema.parse(JSON.parse(process.argv[1])));
+      await provider.prepare();
+      const call = { key: { keyId: 'orders', mapped: [] }, aad: Buffer.alloc(0) };
+      for (let i = 0; i < 2; i++) {
+        const outcome = provider.wrap(Buffer.alloc(32), { ...call, signal: AbortSignal.timeout(Number(process.argv[2])) });
+        console.log(await outcome.then(() => 'wrapped', (error) => error.reason ?? error.code));
+      }`;
+    const { deadline = 20_000, ...rest } = options;
+    const args = ['--input-type=module', '-e', script, JSON.stringify(rest), `${deadline}`];
+    return promisify(execFile)(process.execPath, args, { timeout: 45_000 });
+  }
+  const twice = (outcome) => ({ stdout: `${outcome}\n${outcome}\n`, stderr: '' });
+
+  test.each([
+    [undefined, 'wrapped', undefined],
+    ['refuse', 'outage', undefined],
+    ['hang', 'ERR_ABORTED', 300],
+  ])('ends by itself with the fault %s', async (fault, outcome, deadline) => {
+    const { server } = await setUp();
+    await server.setFault(fault);
+    expect(await run({ ...server.options, deadline })).toEqual(twice(outcome));
+  });
+
+  // The SDK loads credentials only for a channel with TLS.
+  test.each([
+    ['a missing key file', (missing) => ({ keyFilename: missing })],
+    ['a missing key file that the SDK looks for', (missing) => ({ clientOptions: { keyFilename: missing } })],
+    ['credentials without a key', () => ({ credentials: '{"type": "service_account"}' })],
+  ])('raises no unhandled rejection over %s', async (_, given) => {
+    const { server } = await setUp({});
+    const options = { projectId: 'test-project', endpoint: `127.0.0.1:${server.port}` };
+    expect(await run({ ...options, ...given(join(tempFolder(), 'missing.json')) })).toEqual(
+      twice('credentials'),
+    );
+  });
+});
