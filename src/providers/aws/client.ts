@@ -22,11 +22,22 @@ interface Operations {
   Sign: [Sdk.SignRequest, Sdk.SignResponse];
 }
 
+/** How long calls share one look-up of credentials before the next call starts another. In milliseconds. */
+const CREDENTIALS_PATIENCE = 30_000;
+
+/** An SDK client, which keeps its credentials, and its look-up of them, for as long as it lives. */
+interface Session {
+  readonly client: Sdk.KMSClient;
+  /** From this time, by `performance.now()`, calls get a new session. */
+  endsAt: number;
+}
+
 /** The SDK behind one call that ends with its signal and fails only with a `KmsError`. */
 export class AwsClient {
   readonly home: Home;
   readonly #options: AwsOptions;
-  #connection?: Promise<{ sdk: typeof Sdk; client: Sdk.KMSClient }>;
+  #sdk?: Promise<typeof Sdk>;
+  #session?: Session;
   // Made here because the SDK, left to itself, makes one agent for each of its concurrent first calls.
   readonly #agents = {
     httpAgent: new HttpAgent({ keepAlive: true, maxSockets: 50 }),
@@ -39,7 +50,7 @@ export class AwsClient {
   }
 
   async prepare(): Promise<void> {
-    await this.#connect();
+    this.#currentSession(await this.#load());
   }
 
   close(): void {
@@ -74,32 +85,38 @@ export class AwsClient {
   }
 
   async #send(operation: keyof Operations, input: object, signal: AbortSignal): Promise<Sdk.DecryptResponse> {
-    const { sdk, client } = await this.#connect();
-    try {
-      // Asked for apart, or a refusal by STS or SSO would read as a refusal by KMS. The SDK caches them.
-      await client.config.credentials();
-    } catch (error) {
-      throw unavailable('credentials', `cannot get AWS credentials (${errorName(error)})`);
-    }
+    const sdk = await this.#load();
+    const session = this.#currentSession(sdk);
+    await awaitCredentials(session);
     try {
       // `send` has checked the types, and all commands are made and sent alike.
       const Command = sdk[`${operation}Command`] as typeof Sdk.DecryptCommand;
-      return await client.send(new Command(input), { abortSignal: signal });
+      return await session.client.send(new Command(input), { abortSignal: signal });
     } catch (error) {
       const { KeyId, AliasName } = input as { KeyId?: string; AliasName?: string };
       const name = AliasName ?? KeyId ?? 'the account';
-      throw translateError(
-        error,
-        operation,
-        name.startsWith('arn:') ? name : `${name} in ${this.home.region}`,
-      );
+      const subject = name.startsWith('arn:') ? name : `${name} in ${this.home.region}`;
+      const failure = translateError(error, operation, subject);
+      // The SDK would go on using refused credentials until they expire, which some never do.
+      if (failure.reason === 'credentials' && this.#session === session) this.#renewSession(sdk);
+      throw failure;
     }
   }
 
-  #connect(): Promise<{ sdk: typeof Sdk; client: Sdk.KMSClient }> {
-    return (this.#connection ??= loadPeer('@aws-sdk/client-kms', () => import('@aws-sdk/client-kms')).then(
-      (sdk) => ({ sdk, client: new sdk.KMSClient(this.#settings()) }),
-    ));
+  #load(): Promise<typeof Sdk> {
+    return (this.#sdk ??= loadPeer('@aws-sdk/client-kms', () => import('@aws-sdk/client-kms')));
+  }
+
+  #currentSession(sdk: typeof Sdk): Session {
+    const session = this.#session;
+    return session && performance.now() < session.endsAt ? session : this.#renewSession(sdk);
+  }
+
+  #renewSession(sdk: typeof Sdk): Session {
+    // A refusal teaches the SDK how far this machine's clock is off, and the next signature needs that.
+    const systemClockOffset = this.#session?.client.config.systemClockOffset;
+    const client = new sdk.KMSClient({ ...this.#settings(), systemClockOffset });
+    return (this.#session = { client, endsAt: Infinity });
   }
 
   #settings(): Sdk.KMSClientConfig {
@@ -117,4 +134,22 @@ export class AwsClient {
       requestHandler: this.#agents,
     };
   }
+}
+
+/** Asked for apart, or a refusal by STS or SSO would read as a refusal by KMS. */
+async function awaitCredentials(session: Session): Promise<void> {
+  // The SDK makes every call wait for the look-up in flight, so one that hangs would hold them all for good.
+  session.endsAt = Math.min(session.endsAt, performance.now() + CREDENTIALS_PATIENCE);
+  let problem = 'accessKeyId or secretAccessKey is missing';
+  try {
+    const { accessKeyId, secretAccessKey } = await session.client.config.credentials();
+    if (typeof accessKeyId === 'string' && typeof secretAccessKey === 'string') {
+      session.endsAt = Infinity;
+      return;
+    }
+  } catch (error) {
+    problem = errorName(error);
+  }
+  session.endsAt = 0;
+  throw unavailable('credentials', `cannot get AWS credentials (${problem})`);
 }
