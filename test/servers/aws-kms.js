@@ -55,8 +55,13 @@ export function createKms({ region, accountId }) {
   const pairs = new WeakMap();
 
   const operations = {
-    async CreateKey({ KeySpec = 'SYMMETRIC_DEFAULT', KeyUsage = 'ENCRYPT_DECRYPT', Description = '' }) {
-      const KeyId = randomUUID();
+    async CreateKey({
+      KeySpec = 'SYMMETRIC_DEFAULT',
+      KeyUsage = 'ENCRYPT_DECRYPT',
+      Description = '',
+      MultiRegion,
+    }) {
+      const KeyId = MultiRegion ? `mrk-${randomBytes(16).toString('hex')}` : randomUUID();
       const key = {
         AWSAccountId: accountId,
         Arn: `${prefix}key/${KeyId}`,
@@ -64,6 +69,7 @@ export function createKms({ region, accountId }) {
         KeyState: 'Enabled',
         ...{ KeyId, KeySpec, KeyUsage, Description },
       };
+      if (MultiRegion) key.MultiRegionConfiguration = { PrimaryKey: { Arn: key.Arn, Region: region } };
       if (KeySpec === 'SYMMETRIC_DEFAULT') rotate(key);
       else pairs.set(key, await signingKeyPair(KeySpec));
       keys.set(KeyId, key);
@@ -152,5 +158,16 @@ export function createKms({ region, accountId }) {
     },
   };
 
-  return { operations, keys, aliases, rotate: (name) => rotate(find(name)) };
+  /** Makes a replica of a symmetric key that `source`, another region, holds. Later rotations do not follow. */
+  function replicate(source, keyId) {
+    const primary = source.keys.get(keyId);
+    const replica = { ...primary, Arn: `${prefix}key/${keyId}` };
+    keys.set(keyId, replica);
+    for (const [id, { key, secret }] of source.materials) {
+      if (key === primary) materials.set(id, { key: replica, secret });
+    }
+    return replica;
+  }
+
+  return { operations, keys, aliases, materials, replicate, rotate: (name) => rotate(find(name)) };
 }
