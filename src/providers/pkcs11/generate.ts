@@ -1,0 +1,45 @@
+import type { KeyAlgorithm } from '../provider.js';
+import { attributes, CKK, CKM, CKO, type Handle, type Template } from './cryptoki.js';
+import type { Session } from './session.js';
+import { CURVES, PENDING } from './versions.js';
+
+const GUARDED: Template = { SENSITIVE: true, EXTRACTABLE: false, UNWRAP: false, DERIVE: false };
+
+/** Makes one version. It gets its label last, so that no other process meets it half made. */
+export async function generate(
+  session: Session,
+  name: string,
+  ID: Buffer,
+  algorithm: KeyAlgorithm,
+): Promise<Handle> {
+  const common = { TOKEN: true, PRIVATE: true, LABEL: Buffer.from(PENDING), ID };
+  const label = { LABEL: Buffer.from(name) };
+  if (algorithm === 'AES_256') {
+    const uses = { ENCRYPT: true, DECRYPT: true, WRAP: false, SIGN: false, VERIFY: false };
+    const template = {
+      CLASS: CKO.SECRET_KEY,
+      KEY_TYPE: CKK.AES,
+      VALUE_LEN: 32,
+      ...common,
+      ...GUARDED,
+      ...uses,
+    };
+    const key = await session.call('C_GenerateKey', { mechanism: CKM.AES_KEY_GEN }, attributes(template));
+    await session.write(key, label);
+    return key;
+  }
+
+  const isCurve = algorithm === 'ECC_P256' || algorithm === 'ECC_P384';
+  const shape = isCurve
+    ? { EC_PARAMS: CURVES[algorithm].oid }
+    : { MODULUS_BITS: Number(algorithm.slice('RSA_'.length)), PUBLIC_EXPONENT: Buffer.of(1, 0, 1) };
+  const { publicKey, privateKey } = await session.call(
+    'C_GenerateKeyPair',
+    { mechanism: isCurve ? CKM.EC_KEY_PAIR_GEN : CKM.RSA_PKCS_KEY_PAIR_GEN },
+    attributes({ ...common, ...shape, VERIFY: true, ENCRYPT: false, WRAP: false }),
+    attributes({ ...common, ...GUARDED, SIGN: true, DECRYPT: false }),
+  );
+  await session.write(publicKey, label);
+  await session.write(privateKey, label);
+  return privateKey;
+}

@@ -1,0 +1,75 @@
+import type { KeyAlgorithm, ProviderKeyInfo } from '../provider.js';
+import { generate } from './generate.js';
+import type { Session } from './session.js';
+import {
+  algorithmOf,
+  findKeys,
+  findVersions,
+  isEnabled,
+  isKeyName,
+  keyError,
+  newId,
+  requireVersions,
+  setEnabled,
+  versionOf,
+} from './versions.js';
+
+// PKCS#11 has no lock across processes. None is needed, because versions are only ever added.
+
+export async function createKey(session: Session, name: string, algorithm: KeyAlgorithm): Promise<boolean> {
+  const absent = (await findVersions(session, name)).length === 0;
+  if (absent) await generate(session, name, newId(1), algorithm);
+  // Read back, because another process may have taken the name meanwhile.
+  const [newest] = await requireVersions(session, name);
+  const actual = await algorithmOf(session, newest);
+  if (actual === algorithm) return absent;
+  throw keyError(
+    'ERR_INVALID_ARGUMENT',
+    newest,
+    `exists and is ${actual ?? 'of another kind'}, not ${algorithm}`,
+  );
+}
+
+export async function describeKey(session: Session, name: string): Promise<ProviderKeyInfo> {
+  const [newest] = await requireVersions(session, name);
+  return {
+    id: name,
+    keyState: (await isEnabled(session, newest)) ? 'Enabled' : 'Disabled',
+    algorithm: await algorithmOf(session, newest),
+    version: newest.version,
+  };
+}
+
+export async function listKeys(session: Session): Promise<string[]> {
+  const names = new Set<string>();
+  for (const { handle } of await findKeys(session, {})) {
+    names.add((await session.read(handle, 'LABEL')).LABEL.toString());
+  }
+  return [...names].filter(isKeyName).sort();
+}
+
+export async function rotateKey(session: Session, name: string): Promise<string> {
+  const [newest] = await requireVersions(session, name);
+  const algorithm = await algorithmOf(session, newest);
+  if (!algorithm) throw keyError('ERR_UNSUPPORTED', newest, 'is of a kind that polykms cannot make');
+  if (!(await isEnabled(session, newest))) throw keyError('ERR_KEY_DISABLED', newest, 'is disabled');
+  const id = newId(newest.number + 1);
+  const handle = await generate(session, name, id, algorithm);
+  // Someone who disabled the key meanwhile may not have seen this version.
+  if (!(await isEnabled(session, newest))) await setEnabled(session, { ...newest, handle }, false);
+  return versionOf(id).version;
+}
+
+/** Looks until it finds nothing new, so that it also covers a version that is being added. */
+export async function setKeyEnabled(session: Session, name: string, enabled: boolean): Promise<void> {
+  const done = new Set<string>();
+  for (;;) {
+    const left = (await requireVersions(session, name)).filter(({ version }) => !done.has(version));
+    if (left.length === 0) return;
+    // The newest tells the key's state, so it is the last to change.
+    for (const each of left.reverse()) {
+      await setEnabled(session, each, enabled);
+      done.add(each.version);
+    }
+  }
+}

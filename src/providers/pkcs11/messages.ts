@@ -1,0 +1,38 @@
+import type { MessagePort } from 'node:worker_threads';
+import { copyKey } from '../../key-bytes.js';
+import type { Cryptoki } from './cryptoki.js';
+
+export interface Question {
+  readonly method: keyof Cryptoki;
+  readonly args: unknown[];
+}
+
+export interface Answer {
+  readonly result?: unknown;
+  /** A `CKR_` name, or the code of another error. */
+  readonly failure?: string;
+}
+
+/** Rebuilds plain data with `change` applied to each run of bytes in it. */
+export function mapBytes(value: unknown, change: (bytes: Uint8Array) => unknown): unknown {
+  if (value instanceof Uint8Array) return change(value);
+  if (Array.isArray(value)) return value.map((item) => mapBytes(item, change));
+  if (typeof value !== 'object' || value === null) return value;
+  return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, mapBytes(item, change)]));
+}
+
+/** Moves bytes in memory of their own. Cloning would copy the whole pool behind a buffer, beyond wiping. */
+export function post(port: Pick<MessagePort, 'postMessage'>, message: Question | Answer): void {
+  const moved: ArrayBuffer[] = [];
+  const portable = mapBytes(message, (bytes) => {
+    const copy = copyKey(bytes);
+    moved.push(copy.buffer as ArrayBuffer);
+    return copy;
+  });
+  port.postMessage(portable, moved);
+}
+
+/** A buffer arrives as a plain `Uint8Array`. */
+export function revive<T extends Question | Answer>(message: T): T {
+  return mapBytes(message, ({ buffer }) => Buffer.from(buffer)) as T;
+}

@@ -1,0 +1,155 @@
+import { createHash } from 'node:crypto';
+import { copyKey, wipe } from '../../key-bytes.js';
+import { Locator } from '../locator.js';
+import type {
+  Copy,
+  CryptoCall,
+  KeyCall,
+  KeyRef,
+  KeySpec,
+  Provider,
+  ProviderKeyInfo,
+  PublicKey,
+  SignRequest,
+} from '../provider.js';
+import { firstToOpen, onEvery } from '../several-keys.js';
+import { aborted, untilAborted } from '../until-aborted.js';
+import { checkCiphertext, checkPlaintext, decrypt, encrypt } from './cipher.js';
+import { createKey, describeKey, listKeys, rotateKey, setKeyEnabled } from './keys.js';
+import type { Pkcs11Options } from './options.js';
+import { SessionPool } from './pool.js';
+import type { Session } from './session.js';
+import { getPublicKey, sign } from './signing.js';
+import { Token } from './token.js';
+import { isKeyName, PENDING, requireVersions, versionPattern } from './versions.js';
+
+/** One token of a hardware security module. Its keys never leave it. */
+export class Pkcs11Provider implements Provider {
+  readonly type = 'pkcs11';
+  readonly #token: Token;
+  readonly #pool: SessionPool;
+  readonly #locator: Locator;
+  #lastChange: Promise<unknown> = Promise.resolve();
+
+  constructor(options: Pkcs11Options) {
+    this.#token = new Token(options);
+    this.#pool = new SessionPool(this.#token, options.maxSessions ?? 4);
+    this.#locator = new Locator({
+      providerId: 'polykms-pkcs11',
+      // Not the serial number, which changes when a token is cloned or restored.
+      store: options.storeId ?? options.tokenLabel,
+      isName: isKeyName,
+      nameRule: `one line of up to 128 bytes, other than "${PENDING}"`,
+      versionPattern,
+    });
+  }
+
+  owns(copy: Copy, key: KeyRef): boolean {
+    return this.#locator.claimsCopy(copy, key);
+  }
+
+  async wrap(dataKey: Uint8Array, call: CryptoCall): Promise<Copy> {
+    const [name] = this.#locator.names(call.key);
+    checkPlaintext(dataKey);
+    const lent = copyKey(dataKey);
+    try {
+      const { version, ciphertext } = await this.#pool.use(call.signal, (session) =>
+        encrypt(session, name, lent, call.aad),
+      );
+      return this.#locator.copy({ name, version }, ciphertext);
+    } finally {
+      wipe(lent);
+    }
+  }
+
+  async unwrap(copy: Copy, { key, aad, signal }: CryptoCall): Promise<Uint8Array> {
+    const located = this.#locator.locateCopy(copy, key);
+    checkCiphertext(copy.wrapped);
+    return this.#pool.use(signal, (session) => decrypt(session, located, copy.wrapped, aad));
+  }
+
+  async encrypt(plaintext: Uint8Array, call: CryptoCall): Promise<Uint8Array> {
+    return (await this.wrap(plaintext, call)).wrapped;
+  }
+
+  async decrypt(ciphertext: Uint8Array, { key, aad, signal }: CryptoCall): Promise<Uint8Array> {
+    const names = this.#locator.names(key);
+    checkCiphertext(ciphertext);
+    return this.#pool.use(signal, (session) =>
+      firstToOpen(names, (name) => decrypt(session, { name }, ciphertext, aad)),
+    );
+  }
+
+  async createKey({ algorithm }: KeySpec, { key, signal }: KeyCall): Promise<{ created: boolean }> {
+    const [name] = this.#locator.names(key);
+    return { created: await this.#change(signal, (session) => createKey(session, name, algorithm)) };
+  }
+
+  async describeKey({ key, signal }: KeyCall): Promise<ProviderKeyInfo> {
+    const [name] = this.#locator.names(key);
+    return this.#pool.use(signal, (session) => describeKey(session, name));
+  }
+
+  listKeys(signal: AbortSignal): Promise<string[]> {
+    return this.#pool.use(signal, listKeys);
+  }
+
+  async rotateKey({ key, signal }: KeyCall): Promise<{ version?: string }> {
+    const [name] = this.#locator.names(key);
+    return { version: await this.#change(signal, (session) => rotateKey(session, name)) };
+  }
+
+  async setKeyEnabled(enabled: boolean, { key, signal }: KeyCall): Promise<void> {
+    await onEvery(this.#locator.names(key), (name) =>
+      this.#change(signal, (session) => setKeyEnabled(session, name, enabled)),
+    );
+  }
+
+  ownsVersion(keyVersion: string, key: KeyRef): boolean {
+    return this.#locator.claims(keyVersion, key);
+  }
+
+  async getPublicKey(keyVersion: string | undefined, { key, signal }: KeyCall): Promise<PublicKey> {
+    const located = keyVersion === undefined ? undefined : this.#locator.locate(keyVersion, key);
+    const name = located?.name ?? this.#locator.names(key)[0];
+    return this.#pool.use(signal, async (session) => {
+      const [version] = await requireVersions(session, name, located?.version);
+      return { keyVersion: this.#locator.format(version), pem: await getPublicKey(session, version) };
+    });
+  }
+
+  async sign({ keyVersion, algorithm, data }: SignRequest, { key, signal }: KeyCall): Promise<Uint8Array> {
+    const located = this.#locator.locate(keyVersion, key);
+    const digest = createHash(algorithm === 'ECC_P384' ? 'sha384' : 'sha256')
+      .update(data)
+      .digest();
+    return this.#pool.use(signal, async (session) => {
+      const [version] = await requireVersions(session, located.name, located.version);
+      return sign(session, version, algorithm, digest);
+    });
+  }
+
+  /** A search, because a library can tell a session's state without asking its device. */
+  async ping(signal: AbortSignal): Promise<void> {
+    await this.#pool.use(signal, (session) => session.find({ LABEL: Buffer.from(PENDING) }));
+  }
+
+  async prepare(): Promise<void> {
+    await this.#token.load();
+  }
+
+  close(): Promise<void> {
+    return this.#pool.close();
+  }
+
+  /** Changes take turns, so that a repeated `createKey` finds the key that the first is still making. */
+  #change<T>(signal: AbortSignal, task: (session: Session) => Promise<T>): Promise<T> {
+    const turn = this.#lastChange.then(() => {
+      if (signal.aborted) throw aborted();
+      // The turn lasts until the token has finished, even if the caller has given up.
+      return this.#pool.use(new AbortController().signal, task);
+    });
+    this.#lastChange = turn.catch(() => undefined);
+    return untilAborted(turn, signal);
+  }
+}

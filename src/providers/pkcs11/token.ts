@@ -1,0 +1,89 @@
+import { resolve } from 'node:path';
+import { KmsError, quote, unavailable } from '../../errors.js';
+import { CKF, CKU_USER, type Handle } from './cryptoki.js';
+import { BAD_PIN, failedWith, ignore, type CallFailure } from './errors.js';
+import type { Pkcs11Options } from './options.js';
+import { Thread } from './thread.js';
+
+/**
+ * For each module, a thread that keeps it loaded and initializes it. A module's state belongs to the
+ * whole process, so we never finalize it or log out: that would end the sessions of its other users.
+ */
+const keepers = new Map<string, Promise<Thread>>();
+
+/** Finds the configured token and logs in to it. */
+export class Token {
+  readonly module: string;
+  readonly #options: Pkcs11Options;
+  #lastLogin: Promise<unknown> = Promise.resolve();
+  #refusal?: CallFailure;
+
+  constructor(options: Pkcs11Options) {
+    this.#options = options;
+    this.module = resolve(options.module);
+  }
+
+  /** Loads the module, which reaches no device yet. */
+  load(): Promise<Thread> {
+    let keeper = keepers.get(this.module);
+    if (!keeper) {
+      keeper = this.startThread();
+      keepers.set(this.module, keeper);
+      keeper.catch(() => keepers.delete(this.module));
+    }
+    return keeper;
+  }
+
+  startThread(): Promise<Thread> {
+    return Thread.start(this.module);
+  }
+
+  async openSession(thread: Thread): Promise<Handle> {
+    if (this.#refusal) throw this.#refusal;
+    const keeper = await this.load();
+    await keeper.call('C_Initialize', { flags: CKF.OS_LOCKING_OK }).catch(ignore(/ALREADY_INITIALIZED/));
+    // Listing slots may rebuild the module's table of them, so it is done on one thread only.
+    const slot = await this.#findSlot(keeper);
+    return (
+      (await thread
+        .call('C_OpenSession', slot, CKF.SERIAL_SESSION | CKF.RW_SESSION)
+        .catch(ignore(/WRITE_PROTECTED/))) ?? thread.call('C_OpenSession', slot, CKF.SERIAL_SESSION)
+    );
+  }
+
+  /** Sessions take turns, and a refusal is final: a token locks after a few wrong PINs. */
+  logIn(thread: Thread, session: Handle): Promise<void> {
+    const login = this.#lastLogin.then(async () => {
+      if (this.#refusal) throw this.#refusal;
+      try {
+        await thread.call('C_Login', session, CKU_USER, this.#options.pin);
+      } catch (error) {
+        if (failedWith(error, BAD_PIN)) this.#refusal = error;
+        ignore(/USER_ALREADY_LOGGED_IN/)(error);
+      }
+    });
+    this.#lastLogin = login.catch(() => undefined);
+    return login;
+  }
+
+  /** Slot numbers change as devices come and go, so each new session looks again. */
+  async #findSlot(thread: Thread): Promise<Handle> {
+    const { tokenLabel, tokenSerial } = this.#options;
+    const slots: Handle[] = [];
+    for (const slot of await thread.call('C_GetSlotList', true)) {
+      // Another token's trouble is not ours.
+      const info = await thread.call('C_GetTokenInfo', slot).catch(ignore(/^CKR_/));
+      if (!info || unpad(info.label) !== tokenLabel) continue;
+      if (!tokenSerial || unpad(info.serialNumber) === tokenSerial) slots.push(slot);
+    }
+    const [slot, another] = slots;
+    const wanted = `the label ${quote(tokenLabel)}${tokenSerial ? ` and serial ${quote(tokenSerial)}` : ''}`;
+    if (!slot) throw unavailable('outage', `no PKCS#11 token with ${wanted} is present`);
+    if (another) throw new KmsError('ERR_CONFIG', `several PKCS#11 tokens have ${wanted}; set tokenSerial`);
+    return slot;
+  }
+}
+
+function unpad(field: string): string {
+  return field.replaceAll('\0', '').trim();
+}
