@@ -1,7 +1,7 @@
 import { createCipheriv, createDecipheriv } from 'node:crypto';
 import { copyKey, wipe } from '../key-bytes.js';
 
-const TAG_BYTES = 16;
+export const TAG_BYTES = 16;
 
 /** AES-256-GCM. Gives ciphertext ‖ tag. */
 export function sealGcm(key: Uint8Array, nonce: Uint8Array, plaintext: Uint8Array, aad: Uint8Array): Buffer {

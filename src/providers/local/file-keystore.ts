@@ -1,12 +1,13 @@
 import { constants, open, type FileHandle } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { errorName, KmsError, quote, unavailable } from '../../errors.js';
+import { closed } from '../held-key.js';
 import { emptyContents, type Contents } from './contents.js';
 import { CHECKSUM_BYTES, damaged, encode, MAX_FILE_BYTES } from './format.js';
 import type { Change, Keystore } from './keystore.js';
 import { updateFile } from './locked-file.js';
 import type { LocalOptions } from './options.js';
-import { closed, type MasterKey } from './sealing.js';
+import type { MasterKey } from './sealing.js';
 import { Unlocker } from './unlocker.js';
 
 /** How long a reading counts as recent. Another process may restore a backup at any time. */

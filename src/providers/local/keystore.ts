@@ -1,6 +1,7 @@
 import { randomKey } from '../../key-bytes.js';
+import { closed } from '../held-key.js';
 import { emptyContents, type Contents } from './contents.js';
-import { closed, MasterKey } from './sealing.js';
+import { MasterKey } from './sealing.js';
 
 /** Gives the contents to store, or nothing to leave them. It may run more than once. */
 export type Change = (contents: Contents) => Contents | undefined;

@@ -1,5 +1,6 @@
 import { KmsError, quote, unavailable } from '../../errors.js';
 import { wipe } from '../../key-bytes.js';
+import { checkLent } from '../held-key.js';
 import type {
   Copy,
   CryptoCall,
@@ -171,8 +172,7 @@ export class LocalProvider implements Provider {
     call: CryptoCall,
   ): Promise<{ id: Buffer; sealed: Buffer }> {
     const { master, version } = await this.#find(call.key, undefined, 'encrypt');
-    // The plaintext was only lent, and may be zeros by now.
-    if (call.signal.aborted) throw new KmsError('ERR_ABORTED', 'the call ended before the keystore was read');
+    checkLent(call.signal);
     const sealed = withSecret(master, version, (secret) => seal(secret, purpose, plaintext, call.aad));
     return { id: Buffer.from(version.id), sealed };
   }

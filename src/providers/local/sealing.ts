@@ -1,7 +1,7 @@
 import { hkdfSync, randomBytes } from 'node:crypto';
-import { KmsError } from '../../errors.js';
 import { wipe } from '../../key-bytes.js';
 import { openGcm, sealGcm } from '../gcm.js';
+import { closed } from '../held-key.js';
 
 /** Goes into the key derivation, so that what was sealed for one purpose opens for no other. */
 export type Purpose = 'keystore' | 'key' | 'copy' | 'native';
@@ -45,8 +45,6 @@ export function unseal(
     openGcm(gcmKey, nonce, sealed.subarray(SALT_BYTES), aad),
   );
 }
-
-export const closed = (): KmsError => new KmsError('ERR_CLOSED', 'the provider is closed');
 
 /** Seals a keystore and each key in it. It is the only secret that stays in memory between calls. */
 export class MasterKey {

@@ -1,10 +1,11 @@
 import { scrypt } from 'node:crypto';
 import { errorName, type KmsError, quote, toKmsError, unavailable } from '../../errors.js';
 import { takeKey, wipe } from '../../key-bytes.js';
+import { closed } from '../held-key.js';
 import type { Contents } from './contents.js';
 import { decode, newHeader, readHeader, SCRYPT_COST, scryptParameters } from './format.js';
 import { PassphraseSource, type PassphraseOptions } from './passphrase.js';
-import { closed, MasterKey } from './sealing.js';
+import { MasterKey } from './sealing.js';
 
 /** How long a prompt or command is left in peace after it failed. */
 const ASK_AGAIN_MS = 10_000;

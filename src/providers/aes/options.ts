@@ -1,0 +1,11 @@
+/** A 256-bit key that you hold. Give one of `key` and `keyFile`. */
+export interface AesOptions {
+  /** 32 bytes, as bytes, hex or base64. */
+  key?: Uint8Array | string;
+  /** A file that holds the key as hex, base64 or 32 raw bytes. */
+  keyFile?: string;
+  /** Stored in each copy, and needed to read it. Default: `polykms`. */
+  namespace?: string;
+  /** Stored in each copy, and needed to read it. Default: `aes`. */
+  name?: string;
+}

@@ -1,0 +1,99 @@
+import { randomBytes } from 'node:crypto';
+import { serializeContext } from '../../context.js';
+import { KmsError, quote } from '../../errors.js';
+import { wipe } from '../../key-bytes.js';
+import { openGcm, sealGcm, TAG_BYTES } from '../gcm.js';
+import { checkLent, DATA_KEY_LENGTHS, HeldKey } from '../held-key.js';
+import type { Copy, CryptoCall, Provider, ProviderKeyInfo } from '../provider.js';
+
+const IV_BYTES = 12;
+const MAX_NATIVE_BYTES = 65_536;
+/** The tag's length in bits and the IV's in bytes, as two 32-bit numbers. */
+const LENGTHS = Buffer.of(0, 0, 0, TAG_BYTES * 8, 0, 0, 0, IV_BYTES);
+
+/** One AES-256 key for every logical key. Its copies are those of the AWS Encryption SDK's raw AES keyring. */
+export class AesProvider implements Provider {
+  readonly type = 'aes';
+  readonly #key: HeldKey<Buffer>;
+  readonly #namespace: string;
+  readonly #id: string;
+  /** A copy's provider info, up to its IV. */
+  readonly #prefix: Buffer;
+
+  constructor(key: Buffer | (() => Promise<Buffer>), namespace: string, name: string) {
+    this.#key = new HeldKey<Buffer>(key, wipe);
+    this.#namespace = namespace;
+    this.#id = `${namespace}/${name}`;
+    this.#prefix = Buffer.concat([Buffer.from(name), LENGTHS]);
+  }
+
+  prepare(): Promise<void> {
+    return this.#key.with(() => {});
+  }
+
+  owns({ providerId, providerInfo }: Copy): boolean {
+    return providerId === this.#namespace && this.#prefix.equals(providerInfo.subarray(0, -IV_BYTES));
+  }
+
+  async wrap(dataKey: Uint8Array, call: CryptoCall): Promise<Copy> {
+    const [iv, wrapped] = await this.#seal(dataKey, call);
+    return { providerId: this.#namespace, providerInfo: Buffer.concat([this.#prefix, iv]), wrapped };
+  }
+
+  unwrap(copy: Copy, { aad, context }: CryptoCall): Promise<Uint8Array> {
+    return this.#key.with((key) => {
+      if (!this.owns(copy) || !DATA_KEY_LENGTHS.includes(copy.wrapped.length - TAG_BYTES))
+        throw this.#invalid();
+      const open = (bound: Uint8Array): Buffer | undefined =>
+        openGcm(key, copy.providerInfo.subarray(-IV_BYTES), copy.wrapped, bound);
+      const inOrderOf = (locale?: string): Buffer =>
+        serializeContext(context, (a, b) => a.localeCompare(b, locale));
+      // AWS's Node client orders the pairs by its machine's locale, which is not recorded.
+      const dataKey = open(aad) ?? open(inOrderOf()) ?? open(inOrderOf('en'));
+      if (!dataKey) throw this.#invalid();
+      return dataKey;
+    });
+  }
+
+  async encrypt(plaintext: Uint8Array, call: CryptoCall): Promise<Uint8Array> {
+    if (plaintext.length > MAX_NATIVE_BYTES) {
+      throw new KmsError('ERR_LIMIT_EXCEEDED', 'an aes provider encrypts at most 64 KiB directly');
+    }
+    return Buffer.concat(await this.#seal(plaintext, call));
+  }
+
+  decrypt(ciphertext: Uint8Array, { aad }: CryptoCall): Promise<Uint8Array> {
+    return this.#key.with((key) => {
+      const plaintext = openGcm(key, ciphertext.subarray(0, IV_BYTES), ciphertext.subarray(IV_BYTES), aad);
+      if (!plaintext) throw this.#invalid();
+      return plaintext;
+    });
+  }
+
+  describeKey(): Promise<ProviderKeyInfo> {
+    return this.#key.with(() => ({ id: this.#id, keyState: 'Enabled', algorithm: 'AES_256' }));
+  }
+
+  ping(): Promise<void> {
+    return this.prepare();
+  }
+
+  close(): void {
+    this.#key.close();
+  }
+
+  #seal(plaintext: Uint8Array, { aad, signal }: CryptoCall): Promise<[iv: Buffer, sealed: Buffer]> {
+    return this.#key.with((key) => {
+      checkLent(signal);
+      const iv = randomBytes(IV_BYTES);
+      return [iv, sealGcm(key, iv, plaintext, aad)];
+    });
+  }
+
+  #invalid(): KmsError {
+    return new KmsError(
+      'ERR_INVALID_CIPHERTEXT',
+      `the ciphertext was altered, or is not from the AES key ${quote(this.#id)} with this context`,
+    );
+  }
+}

@@ -1,0 +1,127 @@
+import {
+  constants,
+  createPublicKey,
+  publicEncrypt,
+  subtle,
+  type KeyObject,
+  type webcrypto,
+} from 'node:crypto';
+import { KmsError, quote } from '../../errors.js';
+import { wipe } from '../../key-bytes.js';
+import { readKeyFile } from '../held-key.js';
+import type { OaepHash, RsaOptions } from './options.js';
+import { parsePrivateKey, parsePublicKey, type KeyInput } from './pem.js';
+
+const MIN_BITS = 2048;
+/** OpenSSL's limit. */
+const MAX_BITS = 16_384;
+const HASHES = {
+  sha1: { name: 'SHA-1', bytes: 20 },
+  sha256: { name: 'SHA-256', bytes: 32 },
+  sha384: { name: 'SHA-384', bytes: 48 },
+  sha512: { name: 'SHA-512', bytes: 64 },
+};
+
+/** RSA-OAEP under one key, of which we may hold only the public half. */
+export class KeyPair {
+  readonly maxPlaintextBytes: number;
+  readonly #publicKey: KeyObject;
+  readonly #privateKey: KeyObject | undefined;
+  readonly #hash: OaepHash;
+  readonly #modulusBytes: number;
+  #decryptionKey: Promise<webcrypto.CryptoKey> | undefined;
+
+  constructor(publicKey: KeyObject | undefined, privateKey: KeyObject | undefined, hash: OaepHash) {
+    const derived = privateKey ? createPublicKey(privateKey) : publicKey;
+    if (!derived) throw new KmsError('ERR_CONFIG', 'an rsa provider needs a public key or a private key');
+    if (
+      publicKey &&
+      !(publicKey.asymmetricKeyType === derived.asymmetricKeyType && publicKey.equals(derived))
+    ) {
+      throw new KmsError('ERR_CONFIG', 'the public key does not belong to the private key');
+    }
+    this.#modulusBytes = Math.ceil(checkedBits(derived) / 8);
+    this.maxPlaintextBytes = this.#modulusBytes - 2 * HASHES[hash].bytes - 2;
+    this.#publicKey = derived;
+    this.#privateKey = privateKey;
+    this.#hash = hash;
+  }
+
+  encrypt(plaintext: Uint8Array): Buffer {
+    const padding = constants.RSA_PKCS1_OAEP_PADDING;
+    return publicEncrypt({ key: this.#publicKey, padding, oaepHash: this.#hash }, plaintext);
+  }
+
+  /** Gives nothing if it does not decrypt, and never says why: that would make a padding oracle. */
+  async decrypt(ciphertext: Uint8Array): Promise<Buffer | undefined> {
+    if (!this.#privateKey) {
+      throw new KmsError(
+        'ERR_UNSUPPORTED',
+        'it holds only the public key; give privateKey or privateKeyFile to read',
+      );
+    }
+    if (ciphertext.length !== this.#modulusBytes) return undefined;
+    // Unlike `privateDecrypt`, Web Crypto works on the thread pool.
+    const key = await (this.#decryptionKey ??= importKey(this.#privateKey, this.#hash));
+    return subtle.decrypt('RSA-OAEP', key, ciphertext).then(
+      (plaintext) => Buffer.from(plaintext),
+      () => undefined,
+    );
+  }
+}
+
+/** Keys that are given directly are checked at once. Where a file is named, gives the function that reads it. */
+export function keyPairOf(options: RsaOptions): KeyPair | (() => Promise<KeyPair>) {
+  const { publicKeyFile, privateKeyFile, passphrase, oaepHash = 'sha256' } = options;
+  const parsePrivate = (input: KeyInput, what: string): KeyObject => parsePrivateKey(input, what, passphrase);
+  const publicKey =
+    options.publicKey === undefined ? undefined : parsePublicKey(options.publicKey, 'publicKey');
+  const privateKey =
+    options.privateKey === undefined ? undefined : parsePrivate(options.privateKey, 'privateKey');
+  if (!publicKeyFile && !privateKeyFile) return new KeyPair(publicKey, privateKey, oaepHash);
+  return async () =>
+    new KeyPair(
+      publicKeyFile ? await parseFile(publicKeyFile, 'publicKeyFile', parsePublicKey) : publicKey,
+      privateKeyFile ? await parseFile(privateKeyFile, 'privateKeyFile', parsePrivate) : privateKey,
+      oaepHash,
+    );
+}
+
+async function parseFile(
+  path: string,
+  option: string,
+  parse: (input: KeyInput, what: string) => KeyObject,
+): Promise<KeyObject> {
+  const bytes = await readKeyFile(path, option);
+  try {
+    return parse(bytes, `${option} ${quote(path)}`);
+  } finally {
+    wipe(bytes);
+  }
+}
+
+function checkedBits({ asymmetricKeyType, asymmetricKeyDetails }: KeyObject): number {
+  if (asymmetricKeyType !== 'rsa') {
+    throw new KmsError('ERR_CONFIG', `the key's type is ${asymmetricKeyType}; OAEP needs a plain RSA key`);
+  }
+  const { modulusLength: bits = 0, publicExponent = 0n } = asymmetricKeyDetails ?? {};
+  if (bits < MIN_BITS || bits > MAX_BITS) {
+    throw new KmsError('ERR_CONFIG', `the RSA key has ${bits} bits; it needs ${MIN_BITS} to ${MAX_BITS}`);
+  }
+  // With 1, anyone could read a copy; with an even number, nobody.
+  if (publicExponent === 1n || publicExponent % 2n === 0n) {
+    throw new KmsError('ERR_CONFIG', "the RSA key's public exponent is not valid");
+  }
+  return bits;
+}
+
+async function importKey(privateKey: KeyObject, hash: OaepHash): Promise<webcrypto.CryptoKey> {
+  const der = privateKey.export({ type: 'pkcs8', format: 'der' });
+  try {
+    return await subtle.importKey('pkcs8', der, { name: 'RSA-OAEP', hash: HASHES[hash].name }, false, [
+      'decrypt',
+    ]);
+  } finally {
+    wipe(der);
+  }
+}
