@@ -1,0 +1,66 @@
+import { LRUCache } from 'lru-cache';
+import type { DataKey } from './data-key.js';
+
+export interface CacheLimits {
+  /** A hit skips the providers, so a key keeps working this long after access is revoked. Default: 300 000 ms. */
+  maxAge: number;
+  /** Messages written under one data key. Default: 1 000 000. */
+  maxMessages: number;
+  /** Plaintext bytes written under one data key. Default: 2 ** 36. */
+  maxBytes: number;
+  /** Data keys held, for writes and reads together. Default: 1000. */
+  capacity: number;
+}
+
+interface Entry {
+  readonly key: DataKey;
+  readonly wallTime: number;
+  readonly monotonicTime: number;
+}
+
+/** Holds data keys by age and recent use. A key that leaves is wiped once its last user is done. */
+export class DataKeyCache {
+  readonly #entries: LRUCache<string, Entry>;
+
+  constructor(readonly limits: CacheLimits) {
+    this.#entries = new LRUCache({
+      // `max` would allocate for the whole capacity at once.
+      maxSize: limits.capacity,
+      sizeCalculation: () => 1,
+      ttl: limits.maxAge,
+      // An idle key is wiped when it expires, not when it is next asked for.
+      ttlAutopurge: true,
+      dispose: ({ key }) => key.release(),
+    });
+  }
+
+  get size(): number {
+    return this.#entries.size;
+  }
+
+  /** Retain the key before any `await`. */
+  get(id: string): { key: DataKey; age: number } | undefined {
+    const entry = this.#entries.get(id);
+    if (!entry) return undefined;
+    // One clock can be set back, and the other stops while the machine is suspended.
+    const age = Math.max(Date.now() - entry.wallTime - 1, performance.now() - entry.monotonicTime);
+    if (age < this.limits.maxAge) return { key: entry.key, age };
+    this.#entries.delete(id);
+    return undefined;
+  }
+
+  set(id: string, key: DataKey): void {
+    this.#entries.set(id, { key: key.retain(), wallTime: Date.now(), monotonicTime: performance.now() });
+  }
+
+  /** Leaves their order of use alone. */
+  keys(): DataKey[] {
+    return Array.from(this.#entries.values(), ({ key }) => key);
+  }
+
+  drop(matches: (key: DataKey) => boolean): void {
+    const doomed = [...this.#entries.entries()].filter(([, { key }]) => matches(key));
+    for (const [id] of doomed) this.#entries.delete(id);
+    this.#entries.purgeStale();
+  }
+}

@@ -1,0 +1,56 @@
+import { aborted } from '../abort.js';
+import type { DataKey } from './data-key.js';
+
+interface Waiter<K> {
+  resolve(key: K): void;
+  reject(error: unknown): void;
+}
+
+/** One round of provider calls for a data key, shared by every caller that wants it meanwhile. */
+export class Flight<K extends DataKey> {
+  readonly #controller = new AbortController();
+  readonly #waiters = new Set<Waiter<K>>();
+
+  /** `onEnd` comes once, with the key if there is one, when no caller can join any longer. */
+  constructor(
+    fetch: (signal: AbortSignal) => Promise<K>,
+    private readonly onEnd: (key?: K) => void,
+  ) {
+    const { signal } = this.#controller;
+    fetch(signal).then(
+      (key) => {
+        if (!signal.aborted) onEnd(key);
+        // Each waiter holds the key before any of them runs, so no eviction can wipe it under them.
+        for (const waiter of this.#waiters) waiter.resolve(key.retain());
+        key.release();
+      },
+      (error: unknown) => {
+        if (!signal.aborted) onEnd();
+        for (const waiter of this.#waiters) waiter.reject(error);
+      },
+    );
+  }
+
+  /** The caller releases the key. Its abort ends the provider calls only if nobody else is waiting. */
+  join(signal: AbortSignal | undefined): Promise<K> {
+    return new Promise((resolve, reject: (error: unknown) => void) => {
+      const leave = (): void => {
+        this.#waiters.delete(waiter);
+        reject(aborted());
+        if (this.#waiters.size > 0) return;
+        this.#controller.abort();
+        this.onEnd();
+      };
+      const settling =
+        <T>(settle: (value: T) => void) =>
+        (value: T): void => {
+          signal?.removeEventListener('abort', leave);
+          settle(value);
+        };
+      const waiter = { resolve: settling<K>(resolve), reject: settling(reject) };
+      this.#waiters.add(waiter);
+      if (signal?.aborted) leave();
+      else signal?.addEventListener('abort', leave, { once: true });
+    });
+  }
+}

@@ -1,0 +1,42 @@
+import { isUtf8 } from 'node:buffer';
+import { KmsError } from '../errors.js';
+import { KEY_NAME } from './format.js';
+import { parseHeader } from './header.js';
+import { suiteName } from './suites.js';
+
+export interface Inspection {
+  /** Always false: anyone can write a header that says anything. Only decrypting shows it to be true. */
+  authenticated: false;
+  /** Absent from messages that other libraries wrote. */
+  keyId: string | undefined;
+  context: Record<string, string>;
+  copies: {
+    providerId: string;
+    /** Names the provider's key. In base64 where it is not text. */
+    providerInfo: string;
+    encoding: 'utf8' | 'base64';
+  }[];
+  /** The algorithm suite, such as `0x0478`. */
+  suite: string;
+}
+
+/** What a message's header claims. It needs no provider, and only the first 256 KiB of the message. */
+export function inspect(ciphertext: Uint8Array): Inspection {
+  if (!(ciphertext instanceof Uint8Array)) {
+    throw new KmsError('ERR_INVALID_ARGUMENT', 'the ciphertext must be a Buffer or a Uint8Array');
+  }
+  const { context, copies, suite } = parseHeader(
+    Buffer.from(ciphertext.buffer, ciphertext.byteOffset, ciphertext.length),
+  );
+  return {
+    authenticated: false,
+    keyId: context[KEY_NAME],
+    context,
+    copies: copies.map(({ providerId, providerInfo }) => {
+      const info = Buffer.from(providerInfo);
+      const encoding = isUtf8(info) && !/\p{Cc}/u.test(info.toString()) ? 'utf8' : 'base64';
+      return { providerId, providerInfo: info.toString(encoding), encoding };
+    }),
+    suite: suiteName(suite.id),
+  };
+}
