@@ -1,0 +1,111 @@
+import type { Context } from '../context.js';
+import { KmsError, unavailable } from '../errors.js';
+import { copyKey, takeKey, wipe } from '../key-bytes.js';
+import type { Copy, KeyRef } from '../providers/provider.js';
+import type { GuardedProvider } from './guarded-provider.js';
+
+/** What a copy is bound to. */
+export interface Binding {
+  readonly keyId: string;
+  readonly context: Context;
+  readonly aad: Uint8Array;
+}
+
+const MAX_FIELD_BYTES = 0xffff;
+
+export async function wrapCopy(
+  provider: GuardedProvider,
+  dataKey: Buffer,
+  { keyId, context, aad }: Binding,
+  signal?: AbortSignal,
+): Promise<Copy> {
+  const key = provider.keyRef(keyId);
+  // A slow call can outlive the data key.
+  const lent = copyKey(dataKey);
+  const wrap = async (signal: AbortSignal): Promise<Copy> => {
+    const copy = await provider.adapter.wrap(lent, { key, context, aad, signal });
+    if (!isWellFormed(copy) || !owns(provider, copy, key)) {
+      throw unavailable('bad-reply', 'it gave a copy that it could not read back');
+    }
+    // Detached from whatever the adapter's buffers are views on.
+    const { providerId, providerInfo, wrapped } = copy;
+    return { providerId, providerInfo: Buffer.from(providerInfo), wrapped: Buffer.from(wrapped) };
+  };
+  try {
+    return await provider.call('wrap', wrap, { signal });
+  } finally {
+    wipe(lent);
+  }
+}
+
+/** The caller wipes the result, and must not trust it before the message's header has passed under it. */
+export function unwrapCopy(
+  provider: GuardedProvider,
+  copy: Copy,
+  { keyId, context, aad }: Binding,
+  signal?: AbortSignal,
+): Promise<Buffer> {
+  const key = provider.keyRef(keyId);
+  const unwrap = async (signal: AbortSignal): Promise<Buffer> => {
+    const dataKey = await provider.adapter.unwrap(copy, { key, context, aad, signal });
+    if (!(dataKey instanceof Uint8Array)) throw unavailable('bad-reply', 'it gave no data key');
+    return takeKey(dataKey);
+  };
+  return provider.call('unwrap', unwrap, { signal, discard: wipe });
+}
+
+export function copiesOf(provider: GuardedProvider, copies: readonly Copy[], keyId: string): Copy[] {
+  const key = provider.keyRef(keyId);
+  return copies.filter((copy) => owns(provider, copy, key));
+}
+
+/**
+ * The first data key among a provider's copies that `accepts` passes. There can be several, since two
+ * accounts or stores of one kind cannot always tell their copies apart without asking.
+ */
+export async function openCopies(
+  provider: GuardedProvider,
+  copies: readonly Copy[],
+  binding: Binding,
+  accepts: (dataKey: Buffer) => boolean,
+  signal?: AbortSignal,
+): Promise<Buffer> {
+  let failure: KmsError | undefined;
+  for (const copy of copies) {
+    try {
+      const dataKey = await unwrapCopy(provider, copy, binding, signal);
+      if (accepts(dataKey)) return dataKey;
+      wipe(dataKey);
+      failure ??= new KmsError(
+        'ERR_INVALID_CIPHERTEXT',
+        "its copy's data key does not fit the message's header",
+      );
+    } catch (caught) {
+      const error = caught as KmsError;
+      if (error.code === 'ERR_PROVIDER_UNAVAILABLE') throw error;
+      // "Not my copy" says the least, so any other answer replaces it.
+      if (!failure || failure.code === 'ERR_INVALID_CIPHERTEXT') failure = error;
+    }
+  }
+  throw failure ?? new KmsError('ERR_NO_USABLE_COPY', 'the message holds no copy for it');
+}
+
+/** A user's provider may throw on a damaged copy, and that must not keep the others from being asked. */
+function owns(provider: GuardedProvider, copy: Copy, key: KeyRef): boolean {
+  try {
+    return provider.adapter.owns(copy, key);
+  } catch {
+    return false;
+  }
+}
+
+function isWellFormed(copy: Partial<Copy> | undefined): boolean {
+  const fits = (bytes: unknown): boolean => bytes instanceof Uint8Array && bytes.length <= MAX_FIELD_BYTES;
+  return (
+    typeof copy?.providerId === 'string' &&
+    fits(Buffer.from(copy.providerId)) &&
+    fits(copy.providerInfo) &&
+    fits(copy.wrapped) &&
+    copy.wrapped?.length !== 0
+  );
+}

@@ -1,0 +1,165 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { aborted, closed, until } from '../abort.js';
+import { errorName, KmsError, unavailable } from '../errors.js';
+import type { KeyRef, Provider } from '../providers/provider.js';
+import { type BreakerState, CircuitBreaker, type Verdict } from './circuit-breaker.js';
+
+export interface GuardSettings {
+  /** For one call, with its credentials and retries. Default: 5000 ms. */
+  timeout: number;
+  /** Further tries after an outage or throttling. Default: 1. */
+  retries: number;
+  /** Failures in a row that open the breaker. Default: 5. */
+  failureThreshold: number;
+  /** How long the breaker stays open before it admits a trial. Default: 60 000 ms. */
+  recoveryTimeout: number;
+}
+
+/** One entry of the `providers` option, checked. */
+export interface ProviderEntry {
+  readonly name: string;
+  readonly adapter: Provider;
+  readonly settings: GuardSettings;
+  /** The `keys` option, for this provider. */
+  readonly keys: ReadonlyMap<string, readonly string[]>;
+  /** False for a provider that is left out of `fallbackOrder`. */
+  readonly writes: boolean;
+}
+
+export interface GuardObserver {
+  called(provider: string, action: string, milliseconds: number, error?: KmsError): void;
+  breakerChanged(provider: string, state: BreakerState, previous: BreakerState): void;
+}
+
+export interface CallOptions<T> {
+  readonly signal?: AbortSignal;
+  /** For a call that changes a key: after a lost reply, a second try would change it twice. */
+  readonly once?: boolean;
+  /** For a call that may generate an RSA key, which can take many seconds. */
+  readonly slow?: boolean;
+  /** Gets a result that came too late. */
+  readonly discard?: (late: T) => void;
+}
+
+/** Long enough to type a passphrase. */
+const PREPARE_TIMEOUT = 120_000;
+const SLOW_TIMEOUT = 30_000;
+const FIRST_BACKOFF: Partial<Record<string, number>> = { outage: 20, 'bad-reply': 20, throttled: 100 };
+
+/** A provider behind its deadline, retries and breaker. */
+export class GuardedProvider {
+  readonly name: string;
+  readonly adapter: Provider;
+  readonly breaker: CircuitBreaker;
+  /** Whether its last call failed, or was given up on after a long silence. Writes wait less for it then. */
+  suspect = false;
+  readonly #running = new Set<AbortController>();
+  #closed = false;
+
+  constructor(
+    readonly entry: ProviderEntry,
+    private readonly hedgeDelay: number,
+    private readonly observer: GuardObserver,
+  ) {
+    this.name = entry.name;
+    this.adapter = entry.adapter;
+    this.breaker = new CircuitBreaker(entry.settings, (state, previous) =>
+      observer.breakerChanged(this.name, state, previous),
+    );
+  }
+
+  keyRef(keyId: string): KeyRef {
+    return { keyId, mapped: this.entry.keys.get(keyId) ?? [] };
+  }
+
+  /** Rejects only with a `KmsError`. */
+  async call<T>(
+    action: string,
+    run: (signal: AbortSignal) => Promise<T>,
+    options: CallOptions<T> = {},
+  ): Promise<T> {
+    if (this.#closed) throw closed();
+    if (options.signal?.aborted) throw aborted();
+    const permit = this.breaker.admit();
+    if (!permit) throw unavailable('breaker-open', 'its circuit breaker is open');
+
+    const controller = new AbortController();
+    const cancel = (): void => controller.abort(aborted());
+    options.signal?.addEventListener('abort', cancel, { once: true });
+    this.#running.add(controller);
+    const started = performance.now();
+    let failure: KmsError | undefined;
+    try {
+      const retries = options.once || permit.isTrial ? 0 : this.entry.settings.retries;
+      return await this.#run(run, controller, retries, options);
+    } catch (error) {
+      throw (failure = translate(error));
+    } finally {
+      options.signal?.removeEventListener('abort', cancel);
+      this.#running.delete(controller);
+      const elapsed = performance.now() - started;
+      const verdict = verdictOn(failure);
+      // Callers that always abort before the deadline would otherwise wait for a silent provider for ever.
+      if (failure?.code === 'ERR_ABORTED') this.suspect ||= elapsed > this.hedgeDelay;
+      else this.suspect = verdict === 'failure';
+      this.observer.called(this.name, action, elapsed, failure);
+      await permit.settle(verdict);
+    }
+  }
+
+  /** Ends its calls. The adapter stays open, since it may be shared. */
+  close(): void {
+    this.#closed = true;
+    for (const controller of this.#running) controller.abort(closed());
+    this.breaker.shutdown();
+  }
+
+  async #run<T>(
+    run: (signal: AbortSignal) => Promise<T>,
+    controller: AbortController,
+    retries: number,
+    { slow, discard }: CallOptions<T>,
+  ): Promise<T> {
+    const { signal } = controller;
+    const deadline = (milliseconds: number): NodeJS.Timeout =>
+      setTimeout(
+        () => controller.abort(unavailable('timeout', `no answer in ${milliseconds} ms`)),
+        milliseconds,
+      );
+    let timer: NodeJS.Timeout | undefined;
+    try {
+      if (this.adapter.prepare) {
+        timer = deadline(PREPARE_TIMEOUT);
+        await until(signal, Promise.resolve(this.adapter.prepare()));
+        clearTimeout(timer);
+      }
+      timer = deadline(Math.max(this.entry.settings.timeout, slow ? SLOW_TIMEOUT : 0));
+      for (let attempt = 0; ; attempt++) {
+        signal.throwIfAborted();
+        try {
+          return await until(signal, Promise.resolve(run(signal)), discard);
+        } catch (error) {
+          const backoff = FIRST_BACKOFF[translate(error).reason ?? ''];
+          if (attempt >= retries || !backoff) throw error;
+          await until(
+            signal,
+            sleep(backoff * 2 ** attempt * (0.5 + Math.random() / 2), undefined, { signal }),
+          );
+        }
+      }
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+}
+
+function translate(error: unknown): KmsError {
+  return error instanceof KmsError
+    ? error
+    : unavailable('outage', `the provider failed (${errorName(error)})`);
+}
+
+function verdictOn(failure: KmsError | undefined): Verdict {
+  if (!failure) return 'success';
+  return failure.code === 'ERR_PROVIDER_UNAVAILABLE' ? 'failure' : 'none';
+}
