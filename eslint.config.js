@@ -35,6 +35,8 @@ export default defineConfig(
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
       // An async function without await is how a synchronous throw becomes a rejection.
       '@typescript-eslint/require-await': 'off',
+      // It takes the test for an optional method as a use of that method.
+      '@typescript-eslint/unbound-method': 'off',
       // It asks for `cause`, and a library's error can hold keys and credentials.
       'preserve-caught-error': 'off',
     },

@@ -1,0 +1,36 @@
+import type { Context } from '../context.js';
+import type { ErrorCode, UnavailableReason } from '../errors.js';
+
+/** One provider's part in an operation. */
+export interface Attempt {
+  readonly provider: string;
+  readonly status: 'success' | 'failure';
+  readonly code?: ErrorCode;
+  readonly reason?: UnavailableReason;
+  readonly message?: string;
+}
+
+/** It has no field that could hold a key or plaintext. */
+export interface AuditEntry {
+  /** When the operation ended, in ISO 8601. */
+  readonly timestamp: string;
+  readonly operation: string;
+  readonly keyId?: string;
+  /** What an add-on's operation is about, such as `keyrings/user-data`. */
+  readonly resource?: string;
+  /** Who served the call, or the cached data key that did. */
+  readonly provider?: string;
+  readonly status: 'success' | 'failure';
+  readonly error?: string;
+  readonly code?: ErrorCode;
+  readonly userId?: string;
+  readonly sessionId?: string;
+  /** As the caller gave it. */
+  readonly context?: Context;
+  /** Empty when no provider was asked. */
+  readonly attempts: readonly Attempt[];
+  /** Milliseconds. */
+  readonly duration: number;
+  readonly cached?: boolean;
+  readonly degraded?: boolean;
+}

@@ -1,0 +1,152 @@
+import type { Registry } from 'prom-client';
+import { z } from 'zod';
+import { type AuditOptions, auditSchema } from '../audit/options.js';
+import type { WritePolicy } from '../breaker/fan-out.js';
+import type { ProviderEntry } from '../breaker/guarded-provider.js';
+import type { CacheLimits } from '../envelope/cache.js';
+import { quote } from '../errors.js';
+import { badConfig, check } from './check.js';
+import { isKeyId, KEY_ID_RULE, PROVIDER_NAME, reportedName } from './names.js';
+import type { Actor, Authorize } from './options.js';
+import { createProvider, milliseconds } from './provider-entry.js';
+
+/** The options, checked and with their defaults. */
+export interface Config {
+  /** In the order of reads. */
+  readonly entries: readonly ProviderEntry[];
+  readonly policy: WritePolicy;
+  readonly cache: CacheLimits | undefined;
+  readonly allowUncommitted: boolean;
+  readonly actor: Actor;
+  readonly healthKey?: string;
+  readonly authorize?: Authorize;
+  readonly audit: AuditOptions;
+  readonly registry?: Registry;
+}
+
+/** Well under the 64 copies that a reader takes. */
+const MAX_PROVIDERS = 32;
+
+const keyId = z.string().refine(isKeyId, KEY_ID_RULE);
+const providerKey = z.string().trim().min(1);
+
+const cacheSchema = z.strictObject({
+  maxAge: milliseconds.min(1).default(300_000),
+  // The format's own bound on messages under one data key.
+  maxMessages: z
+    .int()
+    .min(1)
+    .max(2 ** 32)
+    .default(1_000_000),
+  maxBytes: z
+    .int()
+    .min(1)
+    .default(2 ** 36),
+  capacity: z.int().min(1).default(1000),
+});
+
+const schema = z.strictObject({
+  providers: z.record(z.string(), z.unknown(), 'must be an object with an entry for each provider'),
+  fallbackOrder: z.array(z.string()).optional(),
+  minCopies: z.int().min(1).default(1),
+  requiredProviders: z.array(z.string()).default([]),
+  hedgeDelay: milliseconds.min(0).default(250),
+  cache: z.unknown().optional(),
+  keys: z
+    .record(
+      keyId,
+      z.record(
+        z.string(),
+        z.union([providerKey, z.array(providerKey).min(1)], 'must be a name or a list of names'),
+      ),
+    )
+    .default({}),
+  onDenied: z.enum(['failover', 'stop']).default('failover'),
+  allowUncommitted: z.boolean().default(false),
+  currentUserId: z.string().optional(),
+  sessionId: z.string().optional(),
+  healthKey: keyId.optional(),
+  authorize: z.custom<Authorize>((value) => typeof value === 'function', 'must be a function').optional(),
+  audit: auditSchema.prefault({}),
+  registry: z
+    .custom<Registry>(
+      (value) => typeof (value as Registry | null)?.getSingleMetric === 'function',
+      'must be a prom-client Registry',
+    )
+    .optional(),
+});
+
+type Checked = z.infer<typeof schema>;
+
+export function parseOptions(given: unknown): Config {
+  const options = check(schema, given);
+  const { minCopies, hedgeDelay, onDenied, cache = true, currentUserId, sessionId } = options;
+  const limits = cache === false ? undefined : check(cacheSchema, cache === true ? {} : cache, 'cache');
+  const entries = entriesOf(options);
+
+  const writers = entries.filter(({ writes }) => writes).map(({ name }) => name);
+  if (minCopies > writers.length) {
+    throw badConfig(`minCopies: is ${minCopies}, but only ${writers.length} of the providers are written to`);
+  }
+  const requiredProviders = options.requiredProviders.map(reportedName);
+  const stray = requiredProviders.find((name) => !writers.includes(name));
+  if (stray !== undefined) {
+    throw badConfig(
+      `requiredProviders: ${quote(stray)} is not among those written to (${writers.join(', ')})`,
+    );
+  }
+  return {
+    entries,
+    policy: { minCopies, requiredProviders, hedgeDelay, onDenied },
+    cache: limits,
+    allowUncommitted: options.allowUncommitted,
+    actor: Object.freeze({ userId: currentUserId, sessionId }),
+    healthKey: options.healthKey,
+    authorize: options.authorize,
+    audit: options.audit,
+    registry: options.registry,
+  };
+}
+
+function entriesOf({ providers, fallbackOrder, keys }: Checked): ProviderEntry[] {
+  const known = Object.keys(providers).map(reportedName);
+  const resolve = (names: string[], option: string): string[] =>
+    names.map(reportedName).map((name, index, all) => {
+      if (!known.includes(name)) throw badConfig(`${option}: there is no provider named ${quote(name)}`);
+      if (all.indexOf(name) !== index) throw badConfig(`${option}: ${quote(name)} is named twice`);
+      return name;
+    });
+
+  const configured = Object.keys(providers).filter((name) => providers[name] !== undefined);
+  if (configured.length === 0 || configured.length > MAX_PROVIDERS) {
+    throw badConfig(`providers: needs from 1 to ${MAX_PROVIDERS} entries`);
+  }
+  const badName = configured.find((name) => !PROVIDER_NAME.test(name));
+  if (badName !== undefined) {
+    throw badConfig(
+      `providers: the name ${quote(badName)} must be a letter and up to 63 letters, digits, "_", "." and "-"`,
+    );
+  }
+  const names = resolve(configured, 'providers');
+  const writers = fallbackOrder
+    ? resolve(fallbackOrder, 'fallbackOrder').filter((name) => names.includes(name))
+    : names;
+  if (writers.length === 0) throw badConfig('fallbackOrder: must name a configured provider');
+
+  const mappings = new Map(known.map((name) => [name, new Map<string, string[]>()]));
+  for (const [key, byProvider] of Object.entries(keys)) {
+    resolve(Object.keys(byProvider), `keys.${key}`);
+    for (const [name, mapped] of Object.entries(byProvider))
+      mappings.get(reportedName(name))!.set(key, [mapped].flat());
+  }
+
+  return [...new Set([...writers, ...names])].map((name) => {
+    const spelled = configured[names.indexOf(name)]!;
+    return {
+      name,
+      ...createProvider(spelled, providers[spelled]),
+      keys: mappings.get(name)!,
+      writes: writers.includes(name),
+    };
+  });
+}

@@ -1,0 +1,51 @@
+import { z } from 'zod';
+import type { GuardSettings } from '../breaker/guarded-provider.js';
+import { KmsError } from '../errors.js';
+import type { Provider } from '../providers/provider.js';
+import { badConfig, check } from './check.js';
+import { reportedName } from './names.js';
+import { KINDS } from './providers/index.js';
+import type { ProviderKind } from './providers/kind.js';
+
+/** Node fires a longer timer at once. */
+export const milliseconds = z.int().max(2 ** 31 - 2);
+
+const settingsSchema = z.object({
+  timeout: milliseconds.min(1).default(5000),
+  retries: z.int().min(0).max(10).default(1),
+  failureThreshold: z.int().min(1).default(5),
+  recoveryTimeout: milliseconds.min(1).default(60_000),
+});
+
+export function createProvider(name: string, entry: unknown): { adapter: Provider; settings: GuardSettings } {
+  const settings = check(settingsSchema, entry, 'providers', name);
+  const fields = entry as Record<string, unknown>;
+  const methods = ['owns', 'wrap', 'unwrap'].filter((method) => typeof fields[method] === 'function');
+  if (methods.length === 3) return { adapter: entry as Provider, settings };
+  if (methods.length > 0) throw badConfig(`providers.${name}: a provider object needs owns, wrap and unwrap`);
+
+  const kind = kindOf(name, fields);
+  const own = Object.entries(fields).filter(([field]) => field !== 'type' && !Object.hasOwn(settings, field));
+  const options = check(kind.schema, Object.fromEntries(own), 'providers', name);
+  try {
+    return { adapter: kind.create(options), settings };
+  } catch (error) {
+    throw error instanceof KmsError ? badConfig(`providers.${name}: ${error.message}`) : error;
+  }
+}
+
+/** By `type`, else by the entry's fields, with its name deciding where they do not. */
+export function kindOf(name: string, fields: Record<string, unknown>): ProviderKind<unknown> {
+  const named = (text: unknown): ProviderKind<unknown> | undefined =>
+    [...KINDS].find(([type]) => type === text || reportedName(type) === text)?.[1];
+
+  let kind = named(fields.type ?? name);
+  if (fields.type === undefined) {
+    const marked = [...KINDS.values()].filter(({ marks }) =>
+      marks.some((mark) => fields[mark] !== undefined),
+    );
+    if (marked.length === 1) kind = marked[0];
+  }
+  if (!kind) throw badConfig(`providers.${name}.type: must be one of ${[...KINDS.keys()].join(', ')}`);
+  return kind;
+}

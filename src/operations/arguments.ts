@@ -1,0 +1,74 @@
+import { isKeyId, KEY_ID_RULE } from '../config/names.js';
+import type { Actor } from '../config/options.js';
+import type { Context } from '../context.js';
+import { overLimit } from '../envelope/format.js';
+import { KmsError, quote } from '../errors.js';
+
+/** The most that a message's header can hold. Writes have a lower limit. */
+const MAX_CONTEXT_LENGTH = 0xffff;
+const MAX_ACTOR_LENGTH = 1024;
+
+export const NO_CONTEXT: Context = Object.freeze({});
+
+export function badArgument(message: string): KmsError {
+  return new KmsError('ERR_INVALID_ARGUMENT', message);
+}
+
+export function checkKeyId(keyId: unknown): string {
+  if (isKeyId(keyId)) return keyId;
+  throw badArgument(`the key's name ${typeof keyId === 'string' ? KEY_ID_RULE : 'must be a string'}`);
+}
+
+/** A Map or a Buffer has no entries of its own, and would pass for an empty object. */
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return Object.prototype.toString.call(value) === '[object Object]';
+}
+
+/** A frozen copy, so that what is authorized, bound and audited is the same. */
+export function checkContext(given: unknown): Context {
+  if (given === undefined) return NO_CONTEXT;
+  if (!isRecord(given)) throw badArgument('context must be a plain object of strings');
+  const context = { ...given };
+  for (const key in context) {
+    const value = context[key];
+    if (typeof value !== 'string')
+      throw badArgument(`the context's value for ${quote(key)} must be a string`);
+    // Encoding would turn different texts into the same bytes.
+    if (!key.isWellFormed() || !value.isWellFormed()) {
+      throw badArgument(`the context's pair ${quote(key)} holds half of a surrogate pair`);
+    }
+  }
+  if (contextLength(context as Context) > MAX_CONTEXT_LENGTH) {
+    throw overLimit(`the context is over ${MAX_CONTEXT_LENGTH} bytes`);
+  }
+  return Object.freeze(context as Context);
+}
+
+/** A lower bound on its serialized size. */
+export function contextLength(context: Context): number {
+  let length = 0;
+  for (const key in context) length += 4 + key.length + context[key]!.length;
+  return length;
+}
+
+export function checkActor(given: unknown, fallback: Actor): Actor {
+  if (given === undefined) return fallback;
+  const actor = typeof given === 'string' ? { userId: given } : given;
+  const isText = (value: unknown): value is string | undefined =>
+    value === undefined || (typeof value === 'string' && value.length <= MAX_ACTOR_LENGTH);
+  if (isRecord(actor)) {
+    const { userId, sessionId } = actor;
+    // An actor without either would be logged as nobody.
+    if (isText(userId) && isText(sessionId) && (userId ?? sessionId) !== undefined) {
+      return Object.freeze({ userId, sessionId });
+    }
+  }
+  throw badArgument(
+    `actor must be a string or { userId, sessionId }, of at most ${MAX_ACTOR_LENGTH} characters each`,
+  );
+}
+
+export function checkSignal(signal: unknown): AbortSignal | undefined {
+  if (signal === undefined || signal instanceof AbortSignal) return signal;
+  throw badArgument('signal must be an AbortSignal');
+}

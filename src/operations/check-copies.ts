@@ -1,0 +1,41 @@
+import { copiesOf, openCopies } from '../breaker/copies.js';
+import { parseHeader } from '../envelope/header.js';
+import { type ErrorCode, KmsError } from '../errors.js';
+import { wipe } from '../key-bytes.js';
+import type { Call } from './call.js';
+import { Outcomes, unsupported } from './each-provider.js';
+import type { Engine } from './engine.js';
+import { readingOf } from './messages.js';
+
+export interface CopyStatus {
+  /** `missing`: the message holds no copy for this provider. `failed`: it holds one that did not open. */
+  status: 'ok' | 'missing' | 'failed';
+  code?: ErrorCode;
+  error?: string;
+}
+
+export interface CopyReport {
+  providers: Record<string, CopyStatus>;
+}
+
+/** Needs only the header, so a caller may pass just the start of a large message. */
+export async function checkCopies(engine: Engine, call: Call, message: Buffer): Promise<CopyReport> {
+  const reading = readingOf(engine, call, parseHeader(message));
+  const binding = reading.binding();
+  const outcomes = await Outcomes.of(engine.providers, async (provider) => {
+    const copies = copiesOf(provider, reading.header.copies, call.keyId);
+    if (copies.length === 0) throw new KmsError('ERR_NO_USABLE_COPY', 'the message holds no copy for it');
+    if (provider.adapter.writeOnly) throw unsupported('open its copy here, since it holds only a public key');
+    wipe(await openCopies(provider, copies, binding, (dataKey) => reading.fits(dataKey), call.signal));
+  });
+  const statuses = Object.entries(outcomes.noteOn(call).report(() => ({}))).map(
+    ([name, result]): [string, CopyStatus] => {
+      if (result.status === 'ok') return [name, result];
+      return [
+        name,
+        result.code === 'ERR_NO_USABLE_COPY' ? { status: 'missing' } : { ...result, status: 'failed' },
+      ];
+    },
+  );
+  return { providers: Object.fromEntries(statuses) };
+}

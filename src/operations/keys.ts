@@ -1,0 +1,180 @@
+import type { GuardedProvider } from '../breaker/guarded-provider.js';
+import { KmsError, quote } from '../errors.js';
+import type { KeyAlgorithm, KeySpec, ProviderKeyInfo } from '../providers/provider.js';
+import { badArgument } from './arguments.js';
+import type { Call, CallOptions } from './call.js';
+import { askAbout, Outcomes, type ProviderResult, unsupported } from './each-provider.js';
+import type { Engine } from './engine.js';
+
+export interface GenerateKeyOptions extends CallOptions {
+  /** Default: `AES_256`, for encryption. The others make a key for signing. */
+  algorithm?: KeyAlgorithm;
+  description?: string;
+}
+
+export interface GenerateKeyResult {
+  keyId: string;
+  /** The first of `providers`. */
+  provider: string;
+  /** Those that hold the key now. */
+  providers: string[];
+  missing: string[];
+}
+
+export interface KeyInfo {
+  keyId: string;
+  /** `Enabled` if it is at any provider, since one is enough to read. */
+  keyState: ProviderKeyInfo['keyState'];
+  providers: Record<string, ProviderResult<ProviderKeyInfo>>;
+}
+
+export interface KeyList {
+  keys: { keyId: string; providers: string[] }[];
+  providers: Record<string, ProviderResult>;
+}
+
+export interface KeyChange {
+  keyId: string;
+  /** False if the change failed at a provider that may hold the key. */
+  complete: boolean;
+  providers: Record<string, ProviderResult<{ readonly version?: string }>>;
+}
+
+const ALGORITHMS: readonly KeyAlgorithm[] = [
+  'AES_256',
+  'RSA_2048',
+  'RSA_3072',
+  'RSA_4096',
+  'ECC_P256',
+  'ECC_P384',
+];
+const STATES_BY_USE = ['Enabled', 'Disabled', 'PendingDeletion'] as const;
+/** Azure keeps it in a tag, which holds no more. */
+const MAX_DESCRIPTION_LENGTH = 256;
+
+export async function generateKey(
+  engine: Engine,
+  call: Call,
+  { algorithm = 'AES_256', description }: Partial<KeySpec>,
+): Promise<GenerateKeyResult> {
+  if (!ALGORITHMS.includes(algorithm)) throw badArgument(`algorithm must be one of ${ALGORITHMS.join(', ')}`);
+  if (
+    description !== undefined &&
+    (typeof description !== 'string' || description.length > MAX_DESCRIPTION_LENGTH)
+  ) {
+    throw badArgument(`description must be a string of at most ${MAX_DESCRIPTION_LENGTH} characters`);
+  }
+  const { keyId } = call;
+
+  // Asked first, because one name must not become a signing key here and an encryption key there.
+  const existing = await Outcomes.of(engine.writers, (provider) => describe(provider, call));
+  for (const [name, info] of existing.values) {
+    const isManaged = engine.writers.some((provider) => provider.name === name && provider.adapter.createKey);
+    if (isManaged && info.algorithm !== algorithm) {
+      throw badArgument(
+        `the key ${quote(keyId)} exists at ${name} as ${info.algorithm ?? 'another kind of key'}, not ${algorithm}`,
+      );
+    }
+  }
+
+  const outcomes = await Outcomes.of(engine.writers, async (provider) => {
+    const { adapter, name } = provider;
+    // Its one key serves every name.
+    if (!adapter.createKey && algorithm === 'AES_256') return { created: false };
+    if (!adapter.createKey) throw unsupported('sign');
+    const outage = existing.failures.find((failure) => failure.provider === name && failure.reason);
+    if (outage) throw new KmsError(outage.code, outage.message, outage);
+    return askAbout(
+      provider,
+      call,
+      'createKey',
+      (keyCall) => adapter.createKey!({ algorithm, description }, keyCall),
+      { once: true, slow: true },
+    );
+  });
+  const { values, failures } = outcomes.needOne().noteOn(call);
+  // Cached keys lack a copy at a provider that has only now got the key.
+  if ([...values.values()].some(({ created }) => created)) engine.writeKeys.drop(keyId);
+  if (algorithm === 'AES_256') engine.observer.keyUsed(keyId, false);
+  const providers = [...values.keys()];
+  return { keyId, provider: providers[0]!, providers, missing: failures.map(({ provider }) => provider) };
+}
+
+export async function getKeyInfo(engine: Engine, call: Call): Promise<KeyInfo> {
+  const outcomes = (await Outcomes.of(engine.providers, (provider) => describe(provider, call)))
+    .needOne()
+    .noteOn(call);
+  const states = [...outcomes.values.values()].map(({ keyState }) => keyState);
+  const keyState = STATES_BY_USE.find((state) => states.includes(state)) ?? 'Unavailable';
+  return { keyId: call.keyId, keyState, providers: outcomes.report((info) => info) };
+}
+
+export async function listKeys(engine: Engine, call: Call): Promise<KeyList> {
+  const outcomes = await Outcomes.of(engine.providers, async (provider) => {
+    const { adapter, entry } = provider;
+    if (!adapter.listKeys) throw unsupported('list keys');
+    const listed = await provider.call('listKeys', (signal) => adapter.listKeys!(signal), {
+      signal: call.signal,
+      slow: true,
+    });
+    return new Set([...listed, ...entry.keys.keys()]);
+  });
+  const lists = [...outcomes.needOne().noteOn(call).values];
+  const keyIds = [...new Set(lists.flatMap(([, list]) => [...list]))].sort();
+  return {
+    keys: keyIds.map((keyId) => ({
+      keyId,
+      providers: lists.filter(([, list]) => list.has(keyId)).map(([name]) => name),
+    })),
+    providers: outcomes.report(() => ({})),
+  };
+}
+
+export async function rotateKey(engine: Engine, call: Call): Promise<KeyChange> {
+  return change(engine.writers, call, async (provider) => {
+    const { adapter } = provider;
+    if (!adapter.rotateKey) throw unsupported('rotate its key');
+    return askAbout(provider, call, 'rotateKey', (keyCall) => adapter.rotateKey!(keyCall), {
+      once: true,
+      slow: true,
+    });
+  });
+}
+
+/** Also at providers that are only read: one that is left enabled still opens the data. */
+export async function setKeyEnabled(engine: Engine, call: Call, enabled: boolean): Promise<KeyChange> {
+  const result = await change(engine.providers, call, async (provider) => {
+    const { adapter } = provider;
+    if (!adapter.setKeyEnabled) throw unsupported('disable or enable its key');
+    await askAbout(provider, call, 'setKeyEnabled', (keyCall) => adapter.setKeyEnabled!(enabled, keyCall), {
+      slow: true,
+    });
+    return {};
+  });
+  const stillReads = engine.providers.some(
+    ({ name, adapter }) => result.providers[name]!.status === 'unsupported' && !adapter.writeOnly,
+  );
+  return { ...result, complete: result.complete && (enabled || !stillReads) };
+}
+
+async function change(
+  providers: readonly GuardedProvider[],
+  call: Call,
+  ask: (provider: GuardedProvider) => Promise<{ version?: string }>,
+): Promise<KeyChange> {
+  const report = (await Outcomes.of(providers, ask))
+    .needOne()
+    .noteOn(call)
+    .report((value) => value);
+  return {
+    keyId: call.keyId,
+    complete: Object.values(report).every(({ status }) => status !== 'failed'),
+    providers: report,
+  };
+}
+
+async function describe(provider: GuardedProvider, call: Call): Promise<ProviderKeyInfo> {
+  const { adapter } = provider;
+  if (!adapter.describeKey) throw unsupported('describe its key');
+  return askAbout(provider, call, 'describeKey', (keyCall) => adapter.describeKey!(keyCall));
+}

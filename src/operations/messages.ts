@@ -1,0 +1,128 @@
+import type { Context } from '../context.js';
+import { RESERVED_PREFIX } from '../envelope/format.js';
+import { type Header, parseHeader } from '../envelope/header.js';
+import { openMessage } from '../envelope/reader.js';
+import { sealMessage } from '../envelope/writer.js';
+import { wipe } from '../key-bytes.js';
+import type { Call } from './call.js';
+import type { Engine } from './engine.js';
+import type { Input, InputRule } from './input.js';
+import { Reading } from './reading.js';
+import type { WriteKey } from './write-key.js';
+
+export interface EncryptDetails {
+  keyId: string;
+  /** The first of `providers`. */
+  provider: string;
+  /** Those that hold a copy. */
+  providers: string[];
+  missing: string[];
+  degraded: boolean;
+  cached: boolean;
+}
+
+export interface EncryptResult extends EncryptDetails {
+  ciphertext: Buffer;
+}
+
+export interface DecryptDetails {
+  keyId: string;
+  provider: string;
+  /** All of the message's pairs, authenticated. */
+  context: Record<string, string>;
+  cached: boolean;
+}
+
+export interface DecryptResult extends DecryptDetails {
+  plaintext: Buffer;
+}
+
+/** Larger data goes through the streams. A ciphertext may be larger, so that whatever was written opens. */
+export const PLAINTEXT: InputRule = { what: 'the plaintext', maxBytes: 2 ** 31, takesText: true };
+export const CIPHERTEXT: InputRule = { what: 'the ciphertext', maxBytes: 2 ** 32 };
+
+/** Runs `next` at once if the value is there, which keeps a cache hit free of promises and of copying. */
+export function andThen<T, U>(value: T | Promise<T>, next: (value: T) => U): U | Promise<U> {
+  return value instanceof Promise ? value.then(next) : next(value);
+}
+
+export function encrypt(engine: Engine, call: Call, input: Input): EncryptResult | Promise<EncryptResult> {
+  return andThen(engine.writeKeys.take(call, input.bytes.length), (key) => {
+    const result = seal(engine, call, key, input.bytes);
+    input.release();
+    return result;
+  });
+}
+
+export function decrypt(engine: Engine, call: Call, input: Input): DecryptResult | Promise<DecryptResult> {
+  const result = open(engine, call, () => input.bytes);
+  if (!(result instanceof Promise)) input.release();
+  return result;
+}
+
+export async function rewrap(engine: Engine, call: Call, message: () => Buffer): Promise<EncryptResult> {
+  const { plaintext, context } = await open(engine, call, message);
+  try {
+    return seal(engine, call, await engine.writeKeys.takeComplete(call, carriedOver(context)), plaintext);
+  } finally {
+    wipe(plaintext);
+  }
+}
+
+/** Releases `key`. */
+export function seal(engine: Engine, call: Call, key: WriteKey, plaintext: Buffer): EncryptResult {
+  try {
+    return {
+      ciphertext: sealMessage(key.bytes, key.material.template, plaintext),
+      ...written(engine, call, key),
+    };
+  } finally {
+    key.release();
+  }
+}
+
+/** `message` is asked again after waiting for a provider. */
+export function open(
+  engine: Engine,
+  call: Call,
+  message: () => Buffer,
+): DecryptResult | Promise<DecryptResult> {
+  const header = parseHeader(message());
+  const reading = readingOf(engine, call, header);
+  return andThen(engine.readKeys.open(call, reading), (contentKey) => ({
+    plaintext: openMessage(header, contentKey, message()),
+    ...read(engine, call, reading),
+  }));
+}
+
+export function readingOf(engine: Engine, call: Call, header: Header): Reading {
+  return new Reading(header, call, engine.config.allowUncommitted);
+}
+
+/** Notes a write on its call, and describes it for the caller. */
+export function written(engine: Engine, call: Call, { keyId, material }: WriteKey): EncryptDetails {
+  const { providers, missing, causes } = material;
+  const provider = (call.provider = providers[0]!);
+  call.coverage = { providers, missing, causes };
+  engine.observer.keyUsed(keyId, true);
+  return {
+    keyId,
+    provider,
+    providers: [...providers],
+    missing: [...missing],
+    degraded: missing.length > 0,
+    cached: call.cached!,
+  };
+}
+
+export function read(engine: Engine, call: Call, { keyId, context }: Reading): DecryptDetails {
+  engine.observer.keyUsed(keyId, false);
+  return { keyId, provider: call.provider!, context, cached: call.cached! };
+}
+
+/** Without the public key of a signed message, which belongs to that message alone. */
+export function carriedOver(context: Context): Context {
+  return Object.fromEntries(
+    Object.entries(context).filter(([key]) => key !== `${RESERVED_PREFIX}public-key`),
+  );
+}

@@ -1,0 +1,102 @@
+import type { BreakerStatus } from '../breaker/circuit-breaker.js';
+import { failureOf } from '../breaker/failures.js';
+import type { GuardedProvider } from '../breaker/guarded-provider.js';
+import { serializeContext } from '../context.js';
+import { MAX_CONTEXT_BYTES, overLimit } from '../envelope/format.js';
+import { KmsError, toKmsError } from '../errors.js';
+import { takeKey, wipe } from '../key-bytes.js';
+import { badArgument, contextLength } from './arguments.js';
+import { attemptsOf, type Call, type CryptoOptions } from './call.js';
+import { askAbout } from './each-provider.js';
+import { Input, type InputRule } from './input.js';
+import type { Tracker } from './tracker.js';
+
+export interface DirectOptions extends CryptoOptions {
+  /** In place of `context`, for a blob that other code bound to bytes of its own. AWS and Azure have no such thing. */
+  aad?: Uint8Array;
+}
+
+/** One configured provider. */
+export interface ProviderHandle {
+  readonly name: string;
+  /** `custom` for the user's own object, unless that names a type. */
+  readonly type: string;
+  readonly circuitBreaker: { getState(): BreakerStatus };
+  /** The provider's native ciphertext: one copy, no failover and no cache. The context must match exactly. */
+  encrypt(keyId: string, plaintext: Uint8Array | string, options?: DirectOptions): Promise<Buffer>;
+  decrypt(keyId: string, ciphertext: Uint8Array, options?: DirectOptions): Promise<Buffer>;
+}
+
+/** The most that any of the services takes. */
+const RULES: Record<'encrypt' | 'decrypt', InputRule> = {
+  encrypt: { what: 'the plaintext', maxBytes: 64 * 1024, takesText: true },
+  decrypt: { what: 'the ciphertext', maxBytes: 128 * 1024 },
+};
+const SPECS = {
+  encrypt: { operation: 'directEncrypt', takes: ['context', 'aad'] },
+  decrypt: { operation: 'directDecrypt', takes: ['context', 'aad'] },
+};
+
+export function handleFor(provider: GuardedProvider, tracker: Tracker): ProviderHandle {
+  const direct =
+    (action: 'encrypt' | 'decrypt') =>
+    (keyId: string, data: unknown, options?: DirectOptions): Promise<Buffer> =>
+      Input.lend(data, RULES[action], (input) =>
+        tracker.run(
+          SPECS[action],
+          keyId,
+          options,
+          (call) => callDirectly(provider, action, call, input, options?.aad),
+          wipe,
+        ),
+      );
+  return Object.freeze({
+    name: provider.name,
+    type: provider.adapter.type ?? 'custom',
+    circuitBreaker: Object.freeze({ getState: () => provider.breaker.getState() }),
+    encrypt: direct('encrypt'),
+    decrypt: direct('decrypt'),
+  });
+}
+
+async function callDirectly(
+  provider: GuardedProvider,
+  action: 'encrypt' | 'decrypt',
+  call: Call,
+  input: Input,
+  givenAad: unknown,
+): Promise<Buffer> {
+  const { adapter, name } = provider;
+  const { context } = call;
+  call.provider = name;
+  if (!adapter[action]) throw new KmsError('ERR_UNSUPPORTED', `${name} has no native ciphertext`);
+  if (givenAad !== undefined && (!(givenAad instanceof Uint8Array) || Object.keys(context).length > 0)) {
+    throw badArgument('aad must be bytes, and cannot be given with a context');
+  }
+  // They would ignore it, and the caller would believe it bound.
+  if (givenAad && ['aws', 'azure'].includes(adapter.type ?? '')) throw badArgument(`${name} takes no aad`);
+  if ((givenAad?.length ?? contextLength(context)) > MAX_CONTEXT_BYTES)
+    throw overLimit(`the context is over ${MAX_CONTEXT_BYTES} bytes`);
+  const aad = givenAad ? Buffer.from(givenAad) : serializeContext(context);
+
+  // A copy of our own: the provider may read it at any time, and `input` can still be the caller's buffer.
+  const bytes = Buffer.allocUnsafeSlow(input.bytes.length);
+  bytes.set(input.bytes);
+  input.release();
+  try {
+    const result = await askAbout(
+      provider,
+      call,
+      action,
+      async (keyCall) => takeKey(await adapter[action]!(bytes, { ...keyCall, context, aad })),
+      { discard: wipe },
+    );
+    call.served(name, []);
+    return result;
+  } catch (error) {
+    call.attempts = attemptsOf([failureOf(name, toKmsError(error))]);
+    throw error;
+  } finally {
+    wipe(bytes);
+  }
+}

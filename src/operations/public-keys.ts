@@ -1,0 +1,95 @@
+import { constants, createPublicKey, type KeyObject, verify } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
+import type { GuardedProvider } from '../breaker/guarded-provider.js';
+import type { CacheLimits } from '../envelope/cache.js';
+import { KmsError, unavailable } from '../errors.js';
+import type { PublicKey, SigningAlgorithm } from '../providers/provider.js';
+import { badArgument } from './arguments.js';
+import type { Call } from './call.js';
+import { askAbout } from './each-provider.js';
+
+/** How long it takes to notice a rotation by someone else. Asking on every call would spend the read quota. */
+const CURRENT_FOR = 10_000;
+
+const ALGORITHMS: Partial<Record<string, SigningAlgorithm>> = {
+  2048: 'RSA_2048',
+  3072: 'RSA_3072',
+  4096: 'RSA_4096',
+  prime256v1: 'ECC_P256',
+  secp384r1: 'ECC_P384',
+};
+
+export class VerifyingKey implements PublicKey {
+  readonly keyVersion: string;
+  readonly pem: string;
+  readonly algorithm: SigningAlgorithm;
+  readonly fetchedAt = performance.now();
+  readonly #key: KeyObject;
+
+  constructor({ keyVersion, pem }: PublicKey) {
+    try {
+      this.#key = createPublicKey(pem);
+    } catch {
+      throw unavailable('bad-reply', 'it gave no valid public key');
+    }
+    const { modulusLength, namedCurve } = this.#key.asymmetricKeyDetails ?? {};
+    const algorithm = ALGORITHMS[modulusLength ?? namedCurve ?? ''];
+    if (!algorithm) throw badArgument('the key is of a kind that polykms does not sign with');
+    this.algorithm = algorithm;
+    this.keyVersion = keyVersion;
+    this.pem = this.#key.export({ type: 'spki', format: 'pem' }).toString();
+  }
+
+  verifies(data: Uint8Array, signature: Uint8Array): Promise<boolean> {
+    const key = this.algorithm.startsWith('RSA')
+      ? { key: this.#key, padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: 32 }
+      : this.#key;
+    const hash = this.algorithm === 'ECC_P384' ? 'sha384' : 'sha256';
+    return new Promise((resolve) =>
+      verify(hash, data, key, signature, (error, valid) => resolve(!error && valid)),
+    );
+  }
+}
+
+/** Public keys, as the configured providers gave them. */
+export class PublicKeys {
+  readonly #known: LRUCache<string, VerifyingKey> | undefined;
+  #drops = 0;
+
+  constructor(private readonly limits: CacheLimits | undefined) {
+    this.#known = limits && new LRUCache({ maxSize: limits.capacity, sizeCalculation: () => 1 });
+  }
+
+  /** Of the version named, or of the one that signs today. */
+  async get(provider: GuardedProvider, call: Call, keyVersion?: string): Promise<VerifyingKey> {
+    const idOf = (version = ''): string => `${call.keyId}\n${provider.name}\n${version}`;
+    const known = this.#known?.get(idOf(keyVersion));
+    const maxAge = Math.min(this.limits?.maxAge ?? 0, keyVersion === undefined ? CURRENT_FOR : Infinity);
+    if (known && performance.now() - known.fetchedAt < maxAge) return known;
+
+    const drops = this.#drops;
+    try {
+      const key = await askAbout(
+        provider,
+        call,
+        'getPublicKey',
+        async (keyCall) => new VerifyingKey(await provider.adapter.getPublicKey!(keyVersion, keyCall)),
+      );
+      if (drops === this.#drops) this.#known?.set(idOf(keyVersion), key).set(idOf(key.keyVersion), key);
+      return key;
+    } catch (error) {
+      // Only this provider has the key, so during its outage an old answer is better than none.
+      const isOutage = error instanceof KmsError && error.code === 'ERR_PROVIDER_UNAVAILABLE';
+      if (known && isOutage && keyVersion !== undefined) return known;
+      if (!isOutage) this.#known?.delete(idOf(keyVersion));
+      throw error;
+    }
+  }
+
+  drop(keyId?: string): void {
+    this.#drops++;
+    for (const id of [...(this.#known?.keys() ?? [])]) {
+      if (keyId === undefined || id.startsWith(`${keyId}\n`)) this.#known!.delete(id);
+    }
+  }
+}

@@ -1,0 +1,108 @@
+import { wrapCopy } from '../breaker/copies.js';
+import { failureOf, fatal, type OnDenied } from '../breaker/failures.js';
+import type { GuardedProvider } from '../breaker/guarded-provider.js';
+import type { DataKeyCache } from '../envelope/cache.js';
+import { toKmsError } from '../errors.js';
+import { WriteKey } from './write-key.js';
+
+const TICK = 200;
+const FIRST_WAIT = 1000;
+const AT_ONCE = 32;
+
+/** The tries for one key at one provider. */
+interface Schedule {
+  wait: number;
+  /** Infinity while a try is running. */
+  next: number;
+}
+
+/**
+ * Adds the missing copies to cached write keys in the background, so that no request has to find out whether
+ * a provider is back. It tries one data key first: an outage costs one call at a time, however many wait.
+ */
+export class Repairer {
+  #schedules = new Map<string, Schedule>();
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly writers: readonly GuardedProvider[],
+    private readonly cache: DataKeyCache,
+    private readonly onDenied: OnDenied,
+  ) {}
+
+  wake(): void {
+    this.#timer ??= setInterval(() => this.#tick(), TICK).unref();
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+    this.#timer = undefined;
+  }
+
+  #tick(): void {
+    const degraded = this.cache
+      .keys()
+      .filter((key) => key instanceof WriteKey && key.material.missing.length > 0) as WriteKey[];
+    const now = performance.now();
+    const schedules = new Map<string, Schedule>();
+
+    for (const provider of this.writers) {
+      const { recoveryTimeout } = provider.entry.settings;
+      for (const [keyId, keys] of byKeyId(
+        degraded.filter(({ material }) => material.missing.includes(provider.name)),
+      )) {
+        const id = `${provider.name} ${keyId}`;
+        const wait = Math.min(FIRST_WAIT, recoveryTimeout);
+        const schedule = this.#schedules.get(id) ?? { wait, next: now + wait - TICK };
+        schedules.set(id, schedule);
+        if (now < schedule.next || !provider.breaker.admits) continue;
+
+        schedule.next = Infinity;
+        void this.#repairAll(provider, keys).then((mended) => {
+          schedule.wait = mended ? wait : Math.min(schedule.wait * 2, recoveryTimeout);
+          schedule.next = performance.now() + (mended ? 0 : schedule.wait);
+        });
+      }
+    }
+    this.#schedules = schedules;
+    if (degraded.length === 0) this.close();
+  }
+
+  async #repairAll(provider: GuardedProvider, keys: WriteKey[]): Promise<boolean> {
+    for (const key of keys) key.retain();
+    try {
+      // At random, so that one context which a policy denies does not block the rest for ever.
+      const first = keys[Math.floor(Math.random() * keys.length)]!;
+      if (!(await this.#repair(provider, first))) return false;
+      const rest = keys.filter((key) => key !== first);
+      for (let start = 0; start < rest.length; start += AT_ONCE) {
+        const batch = rest.slice(start, start + AT_ONCE);
+        if ((await Promise.all(batch.map((key) => this.#repair(provider, key)))).includes(false))
+          return false;
+      }
+      return true;
+    } finally {
+      for (const key of keys) key.release();
+    }
+  }
+
+  async #repair(provider: GuardedProvider, key: WriteKey): Promise<boolean> {
+    try {
+      key.addCopy(provider.name, await wrapCopy(provider, key.bytes, key.binding));
+      return true;
+    } catch (error) {
+      if (fatal(failureOf(provider.name, toKmsError(error)), this.onDenied))
+        this.cache.drop((each) => each === key);
+      return false;
+    }
+  }
+}
+
+function byKeyId(keys: readonly WriteKey[]): Map<string, WriteKey[]> {
+  const groups = new Map<string, WriteKey[]>();
+  for (const key of keys) {
+    if (!groups.has(key.keyId)) groups.set(key.keyId, []);
+    groups.get(key.keyId)!.push(key);
+  }
+  return groups;
+}

@@ -1,0 +1,133 @@
+import type { GuardedProvider } from '../breaker/guarded-provider.js';
+import { firstAnswer } from '../breaker/hedge.js';
+import { reportedName } from '../config/names.js';
+import { KmsError, quote, unavailable } from '../errors.js';
+import type { SigningAlgorithm } from '../providers/provider.js';
+import { badArgument, isRecord } from './arguments.js';
+import type { Call, CallOptions } from './call.js';
+import { askAbout } from './each-provider.js';
+import type { Engine } from './engine.js';
+import type { InputRule } from './input.js';
+import { PublicKeys } from './public-keys.js';
+
+/** Safe to store as JSON. */
+export interface Signature {
+  readonly version: 1;
+  readonly keyId: string;
+  /** Who signed. Verifying does not use it, so providers can be renamed. */
+  readonly provider: string;
+  /** Each provider has a key pair of its own, and this names the one that signed. */
+  readonly keyVersion: string;
+  readonly algorithm: SigningAlgorithm;
+  /** Base64. RSA: PSS with SHA-256 and a 32-byte salt. ECDSA: DER, with SHA-256 on P-256 and SHA-384 on P-384. */
+  readonly signature: string;
+}
+
+export interface PublicKeyOptions extends CallOptions {
+  /** Default: the first that answers. */
+  provider?: string;
+  /** As a signature names it. Default: the version that signs today. */
+  keyVersion?: string;
+}
+
+export const SIGNED_DATA: InputRule = { what: 'the data', maxBytes: 2 ** 30, takesText: true };
+const MAX_FIELD_LENGTH = 2048;
+
+export class Signing {
+  readonly publicKeys: PublicKeys;
+
+  constructor(private readonly engine: Engine) {
+    this.publicKeys = new PublicKeys(engine.config.cache);
+  }
+
+  async sign(call: Call, given: Buffer): Promise<Signature> {
+    // A provider that lost the race may still be reading it after the call has ended.
+    const data = Buffer.from(given);
+    return this.#first(call, this.#signers(this.engine.writers), async (provider) => {
+      const key = await this.publicKeys.get(provider, call);
+      const { keyVersion, algorithm } = key;
+      const signature = await askAbout(provider, call, 'sign', async (keyCall) => {
+        const bytes = await provider.adapter.sign!({ keyVersion, algorithm, data }, keyCall);
+        if (!(await key.verifies(data, bytes)))
+          throw unavailable('bad-reply', 'it gave a signature that does not verify');
+        return Buffer.from(bytes).toString('base64');
+      });
+      return Object.freeze({
+        version: 1,
+        keyId: call.keyId,
+        provider: provider.name,
+        keyVersion,
+        algorithm,
+        signature,
+      });
+    });
+  }
+
+  /** False for anything but a signature by a configured key. Throws only where that cannot be found out. */
+  async verify(call: Call, data: () => Buffer, claim: unknown): Promise<boolean> {
+    data();
+    if (!isRecord(claim)) return false;
+    const { version, keyId, keyVersion, algorithm, signature } = claim;
+    if (version !== 1 || keyId !== call.keyId || !isField(keyVersion) || !isField(signature)) return false;
+    const bytes = Buffer.from(signature, 'base64');
+    const owners = this.#owners(this.engine.providers, call, keyVersion);
+    if (bytes.toString('base64') !== signature || owners.length === 0) return false;
+    try {
+      const key = await this.#first(call, owners, (provider) =>
+        this.publicKeys.get(provider, call, keyVersion),
+      );
+      return key.algorithm === algorithm && (await key.verifies(data(), bytes));
+    } catch (error) {
+      if (error instanceof KmsError && ['ERR_KEY_NOT_FOUND', 'ERR_INVALID_ARGUMENT'].includes(error.code))
+        return false;
+      throw error;
+    }
+  }
+
+  async getPublicKey(call: Call, { provider: name, keyVersion }: PublicKeyOptions): Promise<string> {
+    if (![name, keyVersion].every((text) => text === undefined || isField(text))) {
+      throw badArgument('provider and keyVersion must be strings');
+    }
+    let providers =
+      name === undefined && keyVersion === undefined ? this.engine.writers : this.engine.providers;
+    if (name !== undefined) providers = providers.filter((provider) => provider.name === reportedName(name));
+    if (providers.length === 0) throw badArgument(`there is no provider named ${quote(name!)}`);
+    providers =
+      keyVersion === undefined ? this.#signers(providers) : this.#owners(providers, call, keyVersion);
+    if (providers.length === 0) {
+      throw new KmsError(
+        'ERR_KEY_NOT_FOUND',
+        `that version of the key ${quote(call.keyId)} is at no configured provider`,
+      );
+    }
+    return (await this.#first(call, providers, (provider) => this.publicKeys.get(provider, call, keyVersion)))
+      .pem;
+  }
+
+  async #first<T>(
+    call: Call,
+    providers: readonly GuardedProvider[],
+    ask: (provider: GuardedProvider) => Promise<T>,
+  ): Promise<T> {
+    const { value, provider, passed } = await firstAnswer(providers, ask, this.engine.hedging);
+    call.served(provider, passed);
+    return value;
+  }
+
+  #signers(providers: readonly GuardedProvider[]): GuardedProvider[] {
+    const signers = providers.filter(({ adapter }) => adapter.sign && adapter.getPublicKey);
+    if (signers.length === 0) throw new KmsError('ERR_UNSUPPORTED', 'none of the providers can sign');
+    return signers;
+  }
+
+  #owners(providers: readonly GuardedProvider[], { keyId }: Call, keyVersion: string): GuardedProvider[] {
+    return providers.filter(
+      (provider) =>
+        provider.adapter.getPublicKey && provider.adapter.ownsVersion?.(keyVersion, provider.keyRef(keyId)),
+    );
+  }
+}
+
+function isField(value: unknown): value is string {
+  return typeof value === 'string' && value.length > 0 && value.length <= MAX_FIELD_LENGTH;
+}
