@@ -221,6 +221,20 @@ describe('sessions', () => {
     }
   });
 
+  test('rotations succeed while another instance is busy', async () => {
+    const [provider, reader] = [open(), open()];
+    const [rotated, read] = [await newKey(provider), await newKey(provider)];
+    let busy = true;
+    const rotate = async () => {
+      for (let round = 0; round < 25; round++) await provider.rotateKey(callFor(rotated.key.keyId));
+    };
+    const load = async () => {
+      while (busy) await burst(reader, read);
+    };
+    await Promise.all([rotate().finally(() => (busy = false)), load()]);
+    expect((await provider.describeKey(callFor(rotated.key.keyId))).version).toMatch(/^26-/);
+  });
+
   test('closing one instance leaves another on the same token working', async () => {
     const [first, second] = [open(), open()];
     const call = await newKey(first);
@@ -285,6 +299,9 @@ test('processes that create and rotate one key at once lose nothing, and exit wi
   const options = { tokenLabel: 'shared' };
   const writer = async (provider, call) => {
     const copies = [];
+    // SoftHSM may fail a login while another process logs in. The service would retry.
+    const ping = () => provider.ping(call.signal);
+    await ping().catch(ping).catch(ping);
     await provider.createKey({ algorithm: 'AES_256' }, call);
     for (let round = 0; round < 10; round++) {
       const { providerInfo, wrapped } = await provider.wrap(Buffer.alloc(32, 7), call);

@@ -60,6 +60,7 @@ export interface Cryptoki {
   require(): void;
   load(path: string): void;
   C_Initialize(options: { flags: number }): void;
+  C_GetInfo(): { manufacturerID: string };
   C_GetSlotList(withToken: boolean): Handle[];
   C_GetTokenInfo(slot: Handle): { label: string; serialNumber: string };
   C_OpenSession(slot: Handle, flags: number): Handle;

@@ -21,6 +21,7 @@ import { SessionPool } from './pool.js';
 import type { Session } from './session.js';
 import { getPublicKey, sign } from './signing.js';
 import { Token } from './token.js';
+import { Turns } from './turns.js';
 import { isKeyName, PENDING, requireVersions, versionPattern } from './versions.js';
 
 /** One token of a hardware security module. Its keys never leave it. */
@@ -29,7 +30,7 @@ export class Pkcs11Provider implements Provider {
   readonly #token: Token;
   readonly #pool: SessionPool;
   readonly #locator: Locator;
-  #lastChange: Promise<unknown> = Promise.resolve();
+  readonly #changes = new Turns();
 
   constructor(options: Pkcs11Options) {
     this.#token = new Token(options);
@@ -144,12 +145,11 @@ export class Pkcs11Provider implements Provider {
 
   /** Changes take turns, so that a repeated `createKey` finds the key that the first is still making. */
   #change<T>(signal: AbortSignal, task: (session: Session) => Promise<T>): Promise<T> {
-    const turn = this.#lastChange.then(() => {
+    const turn = this.#changes.take(() => {
       if (signal.aborted) throw aborted();
       // The turn lasts until the token has finished, even if the caller has given up.
       return this.#pool.use(new AbortController().signal, task);
     });
-    this.#lastChange = turn.catch(() => undefined);
     return untilAborted(turn, signal);
   }
 }

@@ -3,10 +3,13 @@ import { errorName, KmsError, quote } from '../../errors.js';
 import { loadPeer } from '../load-peer.js';
 import type { Cryptoki } from './cryptoki.js';
 import { CallFailure } from './errors.js';
-import { post, revive, type Answer } from './messages.js';
+import { post, revive, type Answer, type Question } from './messages.js';
+import { Turns } from './turns.js';
 
 // A thread needs JavaScript, so this names the built file even where the sources are run directly.
 const WORKER = new URL('../../../dist/providers/pkcs11/worker.js', import.meta.url);
+
+const serializedModules = new Map<string, Turns>();
 
 /**
  * The library, on a worker thread. The asynchronous calls of pkcs11js would not do: they leave out login
@@ -17,9 +20,11 @@ export class Thread {
   readonly #worker = new Worker(WORKER, { execArgv: [] });
   /** Answers come in the order of their questions. */
   readonly #waiting: ((answer: Answer) => void)[] = [];
+  readonly #module: string;
   #ended?: Answer;
 
-  private constructor() {
+  private constructor(module: string) {
+    this.#module = module;
     this.#worker.on('message', (answer: Answer) => {
       this.#waiting.shift()?.(revive(answer));
       if (this.#waiting.length === 0) this.#worker.unref();
@@ -32,7 +37,7 @@ export class Thread {
   }
 
   static async start(module: string): Promise<Thread> {
-    const thread = new Thread();
+    const thread = new Thread(module);
     try {
       await loadPeer('pkcs11js', () => thread.call('require'));
       await thread.call('load', module).catch(() => {
@@ -46,23 +51,32 @@ export class Thread {
     }
   }
 
-  /** Rejects with a `CallFailure`. Bytes are copied before it returns. */
+  /** From now on, the threads of this module make one call at a time. */
+  serializeModule(): void {
+    if (!serializedModules.has(this.#module)) serializedModules.set(this.#module, new Turns());
+  }
+
+  /** Rejects with a `CallFailure`. */
   async call<Method extends keyof Cryptoki>(
     method: Method,
     ...args: Parameters<Cryptoki[Method]>
   ): Promise<ReturnType<Cryptoki[Method]>> {
-    const { result, failure } =
-      this.#ended ??
-      (await new Promise<Answer>((resolve) => {
-        post(this.#worker, { method, args });
-        this.#waiting.push(resolve);
-        this.#worker.ref();
-      }));
+    const ask = (): Promise<Answer> => this.#ask({ method, args });
+    const { result, failure } = await (serializedModules.get(this.#module)?.take(ask) ?? ask());
     if (failure) throw new CallFailure(method, failure);
     return result as ReturnType<Cryptoki[Method]>;
   }
 
   async stop(): Promise<void> {
     await this.#worker.terminate();
+  }
+
+  #ask(question: Question): Promise<Answer> {
+    return new Promise((resolve) => {
+      if (this.#ended) return resolve(this.#ended);
+      post(this.#worker, question);
+      this.#waiting.push(resolve);
+      this.#worker.ref();
+    });
   }
 }

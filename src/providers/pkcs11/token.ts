@@ -4,6 +4,7 @@ import { CKF, CKU_USER, type Handle } from './cryptoki.js';
 import { BAD_PIN, failedWith, ignore, type CallFailure } from './errors.js';
 import type { Pkcs11Options } from './options.js';
 import { Thread } from './thread.js';
+import { Turns } from './turns.js';
 
 /**
  * For each module, a thread that keeps it loaded and initializes it. A module's state belongs to the
@@ -15,7 +16,7 @@ const keepers = new Map<string, Promise<Thread>>();
 export class Token {
   readonly module: string;
   readonly #options: Pkcs11Options;
-  #lastLogin: Promise<unknown> = Promise.resolve();
+  readonly #logins = new Turns();
   #refusal?: CallFailure;
 
   constructor(options: Pkcs11Options) {
@@ -42,6 +43,8 @@ export class Token {
     if (this.#refusal) throw this.#refusal;
     const keeper = await this.load();
     await keeper.call('C_Initialize', { flags: CKF.OS_LOCKING_OK }).catch(ignore(/ALREADY_INITIALIZED/));
+    // SoftHSM claims to be thread-safe, but a search on one thread breaks a key being made on another.
+    if ((await keeper.call('C_GetInfo')).manufacturerID.includes('SoftHSM')) keeper.serializeModule();
     // Listing slots may rebuild the module's table of them, so it is done on one thread only.
     const slot = await this.#findSlot(keeper);
     return (
@@ -53,7 +56,7 @@ export class Token {
 
   /** Sessions take turns, and a refusal is final: a token locks after a few wrong PINs. */
   logIn(thread: Thread, session: Handle): Promise<void> {
-    const login = this.#lastLogin.then(async () => {
+    return this.#logins.take(async () => {
       if (this.#refusal) throw this.#refusal;
       try {
         await thread.call('C_Login', session, CKU_USER, this.#options.pin);
@@ -62,8 +65,6 @@ export class Token {
         ignore(/USER_ALREADY_LOGGED_IN/)(error);
       }
     });
-    this.#lastLogin = login.catch(() => undefined);
-    return login;
   }
 
   /** Slot numbers change as devices come and go, so each new session looks again. */
