@@ -51,10 +51,12 @@ function route({ method, url }) {
  *   keys    lower-case name → `{ name, deleted, versions }`, oldest version first, for a test to change
  *   denied  the operations that the caller has no permission for
  *   calls.challenged  requests that came without a token
+ *   intercept  takes `(request, answer) => reply`, which stands between the client and the vault
  */
 export async function startAzureServer(overrides = {}) {
   const keys = new Map();
   const denied = new Set();
+  let interceptor = (_, answer) => answer();
   const calls = { wrap: 0, unwrap: 0, total: 0, challenged: 0 };
   const authenticated = ({ headers }) => headers.authorization === `Bearer ${TOKEN}`;
 
@@ -162,7 +164,10 @@ export async function startAzureServer(overrides = {}) {
 
   // Ahead of time, so that no call's deadline has to cover the search for primes.
   await rsaModulus(3072);
-  const http = await startHttpServer(handle, count);
+  const http = await startHttpServer(
+    (request) => interceptor({ ...request, ...route(request) }, () => handle(request)),
+    count,
+  );
 
   return {
     ...http,
@@ -170,6 +175,9 @@ export async function startAzureServer(overrides = {}) {
     calls,
     keys,
     denied,
+    intercept(next) {
+      interceptor = next;
+    },
     /** Makes a key, or a version of it, as an operator would in Azure. `spec` is the request's body. */
     create: async (name, spec) => void (await addVersion(name, spec)),
     rotate: async (keyId) => void (await rotate(keys.get(keyId.toLowerCase()))),

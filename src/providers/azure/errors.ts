@@ -38,7 +38,8 @@ export function translate(error: unknown, operation: Operation, subject: string)
   if (status === 429) return unavailable('throttled', message('too many requests'));
   if (status === 401) return unavailable('credentials', message('the token was refused'));
   if (status >= 500 || status === 408) return unavailable('outage', message('the service failed'));
-  if (status < 400) return unavailable('bad-reply', message('the reply is unusable'));
+  // The vault gives a code with every refusal. A proxy's 404 must not pass for a missing key.
+  if (status < 400 || !code) return unavailable('bad-reply', message("the reply is not the vault's"));
   if (status === 404) return refusal('ERR_KEY_NOT_FOUND', 'no such key or version');
 
   const unusable = UNUSABLE.get(inner ?? '');
@@ -60,4 +61,9 @@ export function badReply(subject: string, fault: string): KmsError {
 
 export function hasCode(error: unknown, ...codes: ErrorCode[]): error is KmsError {
   return error instanceof KmsError && codes.includes(error.code);
+}
+
+/** Whether a failure says nothing of the key, so that there is no point in asking about another. */
+export function isNoAnswer(error: unknown): error is KmsError {
+  return hasCode(error, 'ERR_PROVIDER_UNAVAILABLE', 'ERR_ABORTED');
 }

@@ -2,13 +2,10 @@ import type { KeyProperties, KeyVaultKey } from '@azure/keyvault-keys';
 import { KmsError, quote } from '../../errors.js';
 import type { KeyCall, KeySpec, ProviderKeyInfo } from '../provider.js';
 import { algorithmsOf, SCHEMES } from './algorithms.js';
-import { hasCode } from './errors.js';
-import { keyUrl, type KeyVersion, type Target, targetsOf } from './names.js';
-import type { Vault } from './vault.js';
+import { hasCode, isNoAnswer } from './errors.js';
+import { keyUrl, type KeyVersion, targetsOf } from './names.js';
+import { inBatches, type Vault } from './vault.js';
 
-/** Marks the versions that polykms disabled, so that it enables no others. */
-const DISABLED_TAG = 'polykms-disabled';
-const MAX_TAGS = 15;
 const MAX_TAG_LENGTH = 256;
 
 const WRAPPING_KEY = { keySize: 3072, curve: undefined };
@@ -94,41 +91,23 @@ export async function rotateKey(vault: Vault, { key, signal }: KeyCall): Promise
   return { version: used.version };
 }
 
+/** The vault has no switch for a whole key, only one for each version. */
 export async function setKeyEnabled(vault: Vault, enabled: boolean, { key, signal }: KeyCall): Promise<void> {
-  const targets = targetsOf(vault.origin, key);
-  const names = new Set(targets.map(({ name }) => name.toLowerCase()));
-  // One key that fails must not leave the others as they were.
-  const outcomes = await Promise.allSettled(
-    [...names].map(async (name) => {
-      for (const version of await vault.listVersions(name, signal)) {
-        await setVersionEnabled(vault, enabled, version, signal);
-      }
-    }),
-  );
-  for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
-  if (enabled) await expectEnabled(vault, targets[0], signal);
-}
-
-async function setVersionEnabled(
-  vault: Vault,
-  enabled: boolean,
-  current: KeyProperties & KeyVersion,
-  signal: AbortSignal,
-): Promise<void> {
-  const { [DISABLED_TAG]: marked, ...tags } = current.tags ?? {};
-  if (enabled ? !marked : current.enabled === false) return;
-  // With no room for the mark, disabling still matters more than undoing it.
-  if (!enabled && Object.keys(tags).length < MAX_TAGS) tags[DISABLED_TAG] = 'true';
-  await vault.manage('update', current, signal, (client, options) =>
-    client.updateKeyProperties(current.name, current.version, { ...options, enabled, tags }),
-  );
-}
-
-async function expectEnabled(vault: Vault, target: Target, signal: AbortSignal): Promise<void> {
-  const { used, key } = await vault.get(target, signal);
-  if (key.properties.enabled !== false) return;
-  throw new KmsError(
-    'ERR_KEY_DISABLED',
-    `${keyUrl(vault.origin, used)} stays disabled, since it lacks the tag ${DISABLED_TAG}; enable or replace that version in Azure`,
-  );
+  let failure: KmsError | undefined;
+  // A key or version that refuses must not leave the others as they were.
+  const note = (error: unknown): undefined => {
+    if (isNoAnswer(error)) throw error;
+    failure ??= error as KmsError;
+  };
+  const update = (target: KeyVersion): Promise<unknown> =>
+    vault.manage('update', target, signal, (client, options) =>
+      client.updateKeyProperties(target.name, target.version, { ...options, enabled }),
+    );
+  for (const name of new Set(targetsOf(vault.origin, key).map((target) => target.name.toLowerCase()))) {
+    const versions = (await vault.listVersions(name, signal).catch(note)) ?? [];
+    for (const batch of inBatches(versions.filter((version) => version.enabled !== enabled))) {
+      await Promise.all(batch.map((version) => update(version).catch(note)));
+    }
+  }
+  if (failure) throw failure;
 }

@@ -2,15 +2,14 @@ import { KmsError, quote } from '../../errors.js';
 import { wipe } from '../../key-bytes.js';
 import type { CryptoCall } from '../provider.js';
 import { CIPHERTEXT_LENGTHS, OAEP } from './algorithms.js';
-import { badReply, hasCode } from './errors.js';
+import { badReply, hasCode, isNoAnswer } from './errors.js';
 import { keyUrl, type Target, targetsOf } from './names.js';
-import type { Vault } from './vault.js';
+import { inBatches, type Vault } from './vault.js';
 
 /** What OAEP with SHA-256 leaves of the largest key. */
 const MAX_PLAINTEXT = 446;
 /** Bounds the requests that one bad ciphertext can cause. */
 const MAX_VERSIONS = 100;
-const VERSIONS_AT_ONCE = 10;
 
 export async function encrypt(vault: Vault, plaintext: Uint8Array, call: CryptoCall): Promise<Uint8Array> {
   refuseContext(call);
@@ -50,7 +49,7 @@ export async function decrypt(vault: Vault, ciphertext: Uint8Array, call: Crypto
     );
     const [found, ...spare] = replies.flatMap((reply) => (reply ? [reply.bytes] : []));
     spare.forEach(wipe);
-    const outage = failures.find((error) => hasCode(error, 'ERR_PROVIDER_UNAVAILABLE'));
+    const outage = failures.find(isNoAnswer);
     if (!found && outage) throw outage;
     return found;
   };
@@ -59,15 +58,15 @@ export async function decrypt(vault: Vault, ciphertext: Uint8Array, call: Crypto
   if (fromCurrent) return fromCurrent;
   for (const { name } of targets) {
     const versions = (await vault.listVersions(name, signal).catch(note)) ?? [];
-    for (let start = 0; start < Math.min(versions.length, MAX_VERSIONS); start += VERSIONS_AT_ONCE) {
-      const plaintext = await tryAll(versions.slice(start, start + VERSIONS_AT_ONCE));
+    for (const batch of inBatches(versions.slice(0, MAX_VERSIONS))) {
+      const plaintext = await tryAll(batch);
       if (plaintext) return plaintext;
     }
     if (versions.length > MAX_VERSIONS) note(tooManyVersions(name));
   }
   // A version that could not be tried may be the right one, so its failure says more than a mismatch.
   throw (
-    failures.find((error) => hasCode(error, 'ERR_PROVIDER_UNAVAILABLE')) ??
+    failures.find(isNoAnswer) ??
     failures.find((error) => !hasCode(error, 'ERR_INVALID_CIPHERTEXT')) ??
     new KmsError('ERR_INVALID_CIPHERTEXT', `no version of the key ${quote(key.keyId)} opens the ciphertext`)
   );

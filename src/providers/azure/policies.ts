@@ -54,3 +54,12 @@ export function abortWith(signal: AbortSignal): Policy {
     return next(request);
   });
 }
+
+/** The SDK stumbles over an error reply without a body, and loses its status. */
+export function keepStatus(): Policy {
+  return step('keep-status', 'perCall', async (request, next) => {
+    const response = await next(request);
+    if (response.status >= 400) response.bodyAsText ||= '{}';
+    return response;
+  });
+}

@@ -11,7 +11,7 @@ import type {
   SignRequest,
 } from '../provider.js';
 import { CIPHERTEXT_LENGTHS, OAEP } from './algorithms.js';
-import { badReply, hasCode } from './errors.js';
+import { badReply, isNoAnswer } from './errors.js';
 import { createKey, describeKey, rotateKey, setKeyEnabled } from './lifecycle.js';
 import { keyUrl, type KeyVersion, selectVersion, targetsOf } from './names.js';
 import { decrypt, encrypt } from './native.js';
@@ -123,7 +123,7 @@ export class AzureProvider implements Provider {
   async ping(signal: AbortSignal): Promise<void> {
     const vault = await this.#vault();
     await vault.get({ name: 'polykms-ping' }, signal).catch((error: unknown) => {
-      if (hasCode(error, 'ERR_PROVIDER_UNAVAILABLE')) throw error;
+      if (isNoAnswer(error)) throw error;
     });
   }
 

@@ -1,7 +1,7 @@
 import type { AccessToken, GetTokenOptions, TokenCredential } from '@azure/identity';
+import { until } from '../../abort.js';
 import { errorName, unavailable } from '../../errors.js';
 import type { AzureTokenCredential } from './options.js';
-import { untilAborted } from './until-aborted.js';
 
 const RENEW_BEFORE_MS = 120_000;
 const RENEW_PAUSE_MS = 10_000;
@@ -73,9 +73,9 @@ export class TokenCache implements TokenCredential {
   ): Promise<Held> {
     let fresh;
     try {
-      fresh = await untilAborted(
-        Promise.resolve(this.#source.getToken(scopes, { ...options, abortSignal })),
+      fresh = await until(
         abortSignal,
+        Promise.resolve(this.#source.getToken(scopes, { ...options, abortSignal })),
       );
     } catch (error) {
       throw unavailable('credentials', `cannot get an Azure access token (${errorName(error)})`);

@@ -1,20 +1,30 @@
+import { setMaxListeners } from 'node:events';
 import { Agent } from 'node:http';
 import type { CryptographyClient, KeyClient, KeyProperties, KeyVaultKey } from '@azure/keyvault-keys';
 import { LRUCache } from 'lru-cache';
-import { errorName, KmsError, unavailable } from '../../errors.js';
+import { aborted, until } from '../../abort.js';
+import { errorName, KmsError } from '../../errors.js';
 import { takeKey, wipe } from '../../key-bytes.js';
 import { loadPeer } from '../load-peer.js';
 import { badReply, type Operation, translate } from './errors.js';
 import { keyUrl, type KeyVersion, parseKeyUrl, sameName, type Target } from './names.js';
 import type { AzureOptions, AzureTokenCredential } from './options.js';
-import { abortWith, denyReads, keepBodies, type Policy, stayInVault } from './policies.js';
+import { abortWith, denyReads, keepBodies, keepStatus, type Policy, stayInVault } from './policies.js';
 import { TokenCache } from './tokens.js';
-import { untilAborted } from './until-aborted.js';
 
 type CryptoOperation = (
   client: CryptographyClient,
   options: { abortSignal: AbortSignal; onResponse(response: object): void },
 ) => Promise<{ result: unknown }>;
+
+const VERSIONS_AT_ONCE = 10;
+
+/** For work on all of a key's versions: one at a time would miss the deadline, all at once the quota. */
+export function* inBatches<T>(versions: readonly T[]): Generator<T[]> {
+  for (let start = 0; start < versions.length; start += VERSIONS_AT_ONCE) {
+    yield versions.slice(start, start + VERSIONS_AT_ONCE);
+  }
+}
 
 /** The SDK's clients for one vault. Every failure leaves as a `KmsError`. */
 export class Vault {
@@ -72,14 +82,12 @@ export class Vault {
     const onResponse = (response: { parsedBody?: typeof reply }): void => {
       reply = response.parsedBody;
     };
-    const { result } = await this.#send(operation, url, signal, async () => {
-      const outcome = await run(this.#clientFor(url, target), { abortSignal: signal, onResponse });
-      if (signal.aborted && outcome.result instanceof Uint8Array) wipe(outcome.result);
-      return outcome;
-    });
-    const bytes = takeKey(result instanceof Uint8Array ? result : new Uint8Array());
+    const ask = async (): Promise<Buffer> => {
+      const { result } = await run(this.#clientFor(url, target), { abortSignal: signal, onResponse });
+      return takeKey(result instanceof Uint8Array ? result : new Uint8Array());
+    };
+    const bytes = await this.#send(operation, url, signal, ask, wipe);
     try {
-      if (signal.aborted) throw gaveUp(operation, url);
       if (typeof reply?.value !== 'string') throw badReply(url, 'holds no value');
       return { used: this.#versionIn(reply.kid, target), bytes };
     } catch (error) {
@@ -144,11 +152,14 @@ export class Vault {
     subject: string,
     signal: AbortSignal,
     run: () => Promise<T>,
+    discard?: (late: T) => void,
   ): Promise<T> {
+    // The requests of a batch share one signal, and Node would warn of a leak.
+    setMaxListeners(Infinity, signal);
     try {
-      return await untilAborted(run(), signal);
+      return await until(signal, run(), discard);
     } catch (error) {
-      throw signal.aborted ? gaveUp(operation, subject) : translate(error, operation, subject);
+      throw signal.aborted ? aborted() : translate(error, operation, subject);
     }
   }
 
@@ -182,14 +193,11 @@ export class Vault {
         ...policies,
         ...((given?.additionalPolicies ?? []) as Policy[]),
         stayInVault(this.origin),
+        keepStatus(),
         ...keepBodies(),
       ],
     });
   }
-}
-
-function gaveUp(operation: Operation, subject: string): KmsError {
-  return unavailable('timeout', `Key Vault ${operation} on ${subject}: no answer in time`);
 }
 
 async function credentialOf({ credential }: AzureOptions): Promise<AzureTokenCredential> {
