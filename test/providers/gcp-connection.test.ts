@@ -1,17 +1,31 @@
-import { execFile } from 'node:child_process';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { inspect, promisify } from 'node:util';
+import { inspect } from 'node:util';
 import { credentials } from '@grpc/grpc-js';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { tempFolder } from '../support/temp.js';
 import { dataKey, open, orders, setUp, unavailable } from './gcp-support.js';
+import { runScript, twice } from './script.js';
 
 const patiently = { timeout: 10_000 };
 const within = (milliseconds) => ({ ...orders(), signal: AbortSignal.timeout(milliseconds) });
+
+/** A port that is no gRPC server, and the sockets that it has been given. */
+async function impostor(onSocket) {
+  const sockets = [];
+  const listener = createServer((socket) => (sockets.push(socket.on('error', () => {})), onSocket(socket)));
+  await once(listener.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => {
+    listener.close();
+    for (const socket of sockets) socket.destroy();
+  });
+  const { server } = await setUp({});
+  const options = { ...server.options, endpoint: `http://127.0.0.1:${listener.address().port}` };
+  return { sockets, options, provider: open(options) };
+}
 
 describe('calls', () => {
   test('are cancelled at the server when the signal fires, and not sent once it has', async () => {
@@ -48,22 +62,6 @@ describe('calls', () => {
 });
 
 describe('the channel', () => {
-  /** A port that is no gRPC server, and the sockets that it has been given. */
-  async function impostor(onSocket) {
-    const sockets = [];
-    const listener = createServer((socket) => (sockets.push(socket.on('error', () => {})), onSocket(socket)));
-    await once(listener.listen(0, '127.0.0.1'), 'listening');
-    onTestFinished(() => {
-      listener.close();
-      for (const socket of sockets) socket.destroy();
-    });
-    const { server } = await setUp({});
-    return {
-      sockets,
-      provider: open({ ...server.options, endpoint: `http://127.0.0.1:${listener.address().port}` }),
-    };
-  }
-
   test('keeps trying to reconnect at short intervals', async () => {
     const { sockets, provider } = await impostor((socket) => socket.destroy());
     await expect(provider.wrap(dataKey, orders())).rejects.toMatchObject(unavailable('outage'));
@@ -73,17 +71,36 @@ describe('the channel', () => {
       .toBeGreaterThanOrEqual(14);
   });
 
+  function takeOverTimers() {
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'], shouldAdvanceTime: true });
+    onTestFinished(() => void vi.useRealTimers());
+  }
+
   test('is replaced when the peer accepts it and stays silent', async () => {
     const { sockets, provider } = await impostor(() => {});
     await provider.prepare();
+    takeOverTimers();
     await expect(provider.wrap(dataKey, within(200))).rejects.toMatchObject({ code: 'ERR_ABORTED' });
-    await provider.wrap(dataKey, within(200)).catch(() => {});
-    await expect.poll(() => sockets.length, patiently).toBe(1);
-    vi.setSystemTime(Date.now() + 11_000);
-    onTestFinished(() => void vi.useRealTimers());
+    while (sockets.length < 1) await sleep(20);
+    vi.advanceTimersByTime(11_000);
     void provider.wrap(dataKey, within(2000)).catch(() => {});
     while (sockets.length < 2) await sleep(20);
     expect(sockets).toHaveLength(2);
+  });
+
+  test('stops reconnecting when nobody calls, and starts anew with the next call', async () => {
+    const { sockets, provider } = await impostor((socket) => socket.destroy());
+    await provider.prepare();
+    takeOverTimers();
+    await expect(provider.wrap(dataKey, orders())).rejects.toMatchObject(unavailable('outage'));
+    vi.advanceTimersByTime(11_000);
+    const attempts = sockets.length;
+    await sleep(1500);
+    // One attempt may have been under way.
+    expect(sockets.length).toBeLessThanOrEqual(attempts + 1);
+    const before = sockets.length;
+    await expect(provider.wrap(dataKey, orders())).rejects.toMatchObject(unavailable('outage'));
+    expect(sockets.length).toBeGreaterThan(before);
   });
 
   test("of one client does not pass its failure on to another's", async () => {
@@ -139,31 +156,22 @@ describe('credentials', () => {
   );
 });
 
-describe('a script that never calls close()', () => {
-  async function run(options) {
-    const script = `
-      import { gcp } from ${JSON.stringify(new URL('../../dist/config/providers/gcp.js', import.meta.url))};
-      const provider = gcp.create(gcp.schema.parse(JSON.parse(process.argv[1])));
-      await provider.prepare();
-      const call = { key: { keyId: 'orders', mapped: [] }, aad: Buffer.alloc(0) };
-      for (let i = 0; i < 2; i++) {
-        const outcome = provider.wrap(Buffer.alloc(32), { ...call, signal: AbortSignal.timeout(Number(process.argv[2])) });
-        console.log(await outcome.then(() => 'wrapped', (error) => error.reason ?? error.code));
-      }`;
-    const { deadline = 20_000, ...rest } = options;
-    const args = ['--input-type=module', '-e', script, JSON.stringify(rest), `${deadline}`];
-    return promisify(execFile)(process.execPath, args, { timeout: 45_000 });
-  }
-  const twice = (outcome) => ({ stdout: `${outcome}\n${outcome}\n`, stderr: '' });
-
+describe('a script', () => {
   test.each([
-    [undefined, 'wrapped', undefined],
-    ['refuse', 'outage', undefined],
-    ['hang', 'ERR_ABORTED', 300],
-  ])('ends by itself with the fault %s', async (fault, outcome, deadline) => {
+    [undefined, false, 'wrapped'],
+    [undefined, true, 'wrapped'],
+    ['refuse', false, 'outage'],
+    ['hang', false, 'ERR_ABORTED'],
+  ])('ends by itself (fault: %s, close(): %s)', async (fault, close, outcome) => {
     const { server } = await setUp();
     await server.setFault(fault);
-    expect(await run({ ...server.options, deadline })).toEqual(twice(outcome));
+    const deadline = fault === 'hang' ? 300 : undefined;
+    expect(await runScript('gcp', server.options, { close, deadline })).toEqual(twice(outcome));
+  });
+
+  test.each([false, true])('ends by itself though the peer never speaks (close(): %s)', async (close) => {
+    const { options } = await impostor(() => {});
+    expect(await runScript('gcp', options, { close, deadline: 300 })).toEqual(twice('ERR_ABORTED'));
   });
 
   // The SDK loads credentials only for a channel with TLS.
@@ -174,7 +182,7 @@ describe('a script that never calls close()', () => {
   ])('raises no unhandled rejection over %s', async (_, given) => {
     const { server } = await setUp({});
     const options = { projectId: 'test-project', endpoint: `127.0.0.1:${server.port}` };
-    expect(await run({ ...options, ...given(join(tempFolder(), 'missing.json')) })).toEqual(
+    expect(await runScript('gcp', { ...options, ...given(join(tempFolder(), 'missing.json')) })).toEqual(
       twice('credentials'),
     );
   });

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { fail } from '../servers/gcp-kms.js';
 import { describeWithTestData, readTestData } from '../support/test-data.js';
 import { callFor } from './conformance.js';
-import { setUp, unavailable } from './gcp-support.js';
+import { nameOf, orders, ring, setUp, unavailable } from './gcp-support.js';
 
 /** From the JSON form of a message to what the encoder takes. It decodes base64 by itself. */
 function fromProtoJson(field, value) {
@@ -133,5 +133,45 @@ describeWithTestData('replies of the real Cloud KMS', () => {
     const { provider, call } = await replay(key.name, [listing, { response: { body: key } }]);
     expect(await provider.listKeys(call.signal)).toEqual([call.key.keyId]);
     expect((await provider.describeKey(call)).keyState).toBe('PendingDeletion');
+  });
+
+  test('are matched by the stand-in, in the fields that polykms reads and in error codes', async () => {
+    const { server, provider } = await setUp({ orders: 'AES_256', releases: 'ECC_P384' });
+    const { kms } = server;
+    const { aad } = orders();
+    const name = nameOf('orders');
+    const plaintext = Buffer.from('a small secret');
+    const ciphertext = await provider.encrypt(plaintext, orders());
+    const request = { name, plaintext, ciphertext, additionalAuthenticatedData: aad, pageToken: '' };
+    const read =
+      /^(name|purpose|primary|state|algorithm|versionTemplate|createTime|seconds|cryptoKey(Version)?s|0|(cipher|plain)text(Crc32c)?)$/;
+    const fieldsOf = (value) =>
+      typeof value === 'object' && !Buffer.isBuffer(value)
+        ? Object.fromEntries(
+            Object.entries(value)
+              .filter(([field, inner]) => inner && read.test(field))
+              .map(([field, inner]) => [field, fieldsOf(inner)]),
+          )
+        : 'present';
+
+    for (const [exchange, reply] of Object.entries({
+      'encrypt-with-aad': kms.encrypt(request),
+      'decrypt-with-aad': kms.decrypt(request),
+      'get-symmetric-key': kms.getCryptoKey(request),
+      'create-signing-key': kms.getCryptoKey({ name: nameOf('releases') }),
+      'list-key-versions': kms.listCryptoKeyVersions({ ...request, parent: nameOf('releases') }),
+      'list-keys-with-unusable-primary': kms.listCryptoKeys({ ...request, parent: ring }),
+    })) {
+      expect(fieldsOf(reply), exchange).toEqual(fieldsOf(recorded(exchange).response.body));
+    }
+    for (const [exchange, refused] of Object.entries({
+      'error-wrong-aad': () => kms.decrypt({ ...request, additionalAuthenticatedData: Buffer.alloc(0) }),
+      'error-bad-ciphertext': () => kms.decrypt({ ...request, ciphertext: plaintext }),
+      'error-key-not-found': () => kms.getCryptoKey({ name: nameOf('absent') }),
+      'error-key-ring-not-found': () => kms.listCryptoKeys({ parent: `${ring}-absent` }),
+    })) {
+      const { code, body } = recorded(exchange).response;
+      expect(refused, exchange).toThrow(expect.objectContaining({ code: code ?? status[body.error.status] }));
+    }
   });
 });

@@ -8,7 +8,7 @@ import { fromJSON } from '@grpc/proto-loader';
 import { crc32c } from './gcp-crypto.js';
 import { createKms, fail } from './gcp-kms.js';
 
-export const protosJson = createRequire(import.meta.url)('@google-cloud/kms/build/protos/protos.json');
+const protosJson = createRequire(import.meta.url)('@google-cloud/kms/build/protos/protos.json');
 let service;
 
 const refusals = {

@@ -1,7 +1,7 @@
 import type { KeyManagementServiceClient, protos } from '@google-cloud/kms';
+import { aborted } from '../../abort.js';
 import { KmsError } from '../../errors.js';
 import { loadPeer } from '../load-peer.js';
-import { aborted } from './abort.js';
 import { Connection, type SdkClass } from './connection.js';
 import { translate } from './errors.js';
 import type { GcpOptions } from './options.js';

@@ -1,6 +1,6 @@
 import type { KeyManagementServiceClient } from '@google-cloud/kms';
+import { aborted, until } from '../../abort.js';
 import { errorName, KmsError, unavailable } from '../../errors.js';
-import { untilAborted } from './abort.js';
 import type { GcpOptions } from './options.js';
 import { sdkOptions } from './sdk-options.js';
 
@@ -12,7 +12,11 @@ interface Stub {
 }
 
 const CHANNEL_CONNECTING = 1;
-/** gRPC waits for ever on a peer that accepts a connection and then says nothing. */
+const CHANNEL_FAILING = 3;
+/**
+ * A channel that has not connected by then is given up. gRPC would wait for ever on a silent peer, and its
+ * attempts to reconnect would keep the process alive.
+ */
 const STALL_LIMIT_MS = 10_000;
 
 /** One client of the SDK, with its credentials and its channel. */
@@ -22,7 +26,7 @@ export class Connection {
   readonly #started: Promise<KeyManagementServiceClient>;
   #stub?: Stub;
   #failed = false;
-  #stalledSince = Infinity;
+  #stallTimer?: NodeJS.Timeout;
 
   constructor(Sdk: SdkClass, options: GcpOptions) {
     const building = sdkOptions(options).then(
@@ -35,15 +39,17 @@ export class Connection {
 
   /** The SDK remembers that a client failed to start, so only a new one can recover. */
   get broken(): boolean {
-    return this.#failed || (Date.now() - this.#stalledSince > STALL_LIMIT_MS && this.#opening);
+    return this.#failed;
   }
 
   /** Never lends a client that failed to start: a call on one raises an unhandled rejection. */
   async use<T>(signal: AbortSignal, action: (sdk: KeyManagementServiceClient) => Promise<T>): Promise<T> {
     try {
-      return await action(await untilAborted(this.#started, signal));
+      return await action(await until(signal, this.#started));
+    } catch (error) {
+      throw signal.aborted ? aborted() : error;
     } finally {
-      this.#stalledSince = this.#opening ? Math.min(this.#stalledSince, Date.now()) : Infinity;
+      this.#watchForStall();
     }
   }
 
@@ -53,7 +59,22 @@ export class Connection {
   }
 
   get #opening(): boolean {
-    return !this.#stub || this.#stub.getChannel().getConnectivityState(false) === CHANNEL_CONNECTING;
+    const state = this.#stub?.getChannel().getConnectivityState(false) ?? CHANNEL_CONNECTING;
+    return state === CHANNEL_CONNECTING || state === CHANNEL_FAILING;
+  }
+
+  #watchForStall(): void {
+    if (!this.#opening) {
+      clearTimeout(this.#stallTimer);
+      this.#stallTimer = undefined;
+      return;
+    }
+    this.#stallTimer ??= setTimeout(() => {
+      this.#stallTimer = undefined;
+      if (!this.#opening) return;
+      this.#failed = true;
+      this.close();
+    }, STALL_LIMIT_MS).unref();
   }
 
   async #start(building: Promise<KeyManagementServiceClient>): Promise<KeyManagementServiceClient> {

@@ -1,8 +1,8 @@
 import { createHash, createPublicKey } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
+import { aborted, until } from '../../abort.js';
 import { KmsError } from '../../errors.js';
 import type { PublicKey, SignRequest } from '../provider.js';
-import { untilAborted } from './abort.js';
 import type { GcpClient } from './client.js';
 import { checksum, isIntact } from './crc32c.js';
 import { badReply, hasCode } from './errors.js';
@@ -27,11 +27,12 @@ export class GcpSigner {
     if (!known) return this.publicKey(key, await this.#lookUp(key, signal), signal);
     let version: string | undefined;
     try {
-      version = await untilAborted(known, signal);
+      version = await until(signal, known);
       return await this.publicKey(key, version, signal);
     } catch (error) {
+      if (signal.aborted) throw aborted();
       // Look again if the version has been retired since, or if the call that was looking it up gave up.
-      if (signal.aborted || !hasCode(error, version ? 'ERR_KEY_DISABLED' : 'ERR_ABORTED')) throw error;
+      if (!hasCode(error, version ? 'ERR_KEY_DISABLED' : 'ERR_ABORTED')) throw error;
       if (this.#current.peek(key) === known) this.forget(key);
       return this.currentPublicKey(key, signal);
     }

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { aborted } from '../../abort.js';
 import type { KeyAlgorithm } from '../provider.js';
-import { aborted } from './abort.js';
 import type { CryptoKeyVersion, GcpClient } from './client.js';
 import { badReply } from './errors.js';
 import { versionIn, versionName } from './names.js';
