@@ -52,6 +52,14 @@ export function parseVersionId(id: string): { storeId: string; number: number; n
   return storeId && name ? { storeId, number: Number(number), name } : undefined;
 }
 
+/** Whether the keystore, or one whose key was restored into it, may have made the version. */
+export function mayHold(contents: Contents, id: string): boolean {
+  const parts = parseVersionId(id);
+  if (!parts) return false;
+  const isKin = (version: KeyVersion): boolean => version.id.startsWith(parts.storeId);
+  return contents.storeId === parts.storeId || (contents.keys.get(parts.name)?.versions.some(isKin) ?? false);
+}
+
 export const numberOf = ({ id }: KeyVersion): number => parseVersionId(id)?.number ?? 0;
 
 /** Makes the next version of `name`, or its first. */

@@ -1,6 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { z } from 'zod';
 import { KmsError, quote, unavailable } from '../../errors.js';
+import { wipe } from '../../key-bytes.js';
 import type { Contents } from './contents.js';
 import type { MasterKey } from './sealing.js';
 
@@ -35,6 +36,8 @@ const body = z.strictObject({
   ),
 });
 
+const isCost = (cost: number): boolean =>
+  Number.isInteger(cost) && cost >= SCRYPT_COST.min && cost <= SCRYPT_COST.max;
 const checksum = (bytes: Buffer): Buffer => createHash('sha256').update(bytes).digest();
 
 export function damaged(path: string, how: string): KmsError {
@@ -45,6 +48,12 @@ export function damaged(path: string, how: string): KmsError {
 }
 
 export function newHeader(cost: number): Buffer {
+  if (!isCost(cost)) {
+    throw new KmsError(
+      'ERR_CONFIG',
+      `scryptCost must be a whole number from ${SCRYPT_COST.min} to ${SCRYPT_COST.max}`,
+    );
+  }
   return Buffer.concat([MAGIC, Buffer.of(VERSION, cost, SCRYPT_R, SCRYPT_P), randomBytes(32)]);
 }
 
@@ -71,7 +80,7 @@ export function readHeader(file: Buffer, path: string): Buffer {
       `the keystore ${quote(path)} has format ${format}; upgrade polykms to open it`,
     );
   }
-  if (cost < SCRYPT_COST.min || cost > SCRYPT_COST.max || r !== SCRYPT_R || p !== SCRYPT_P) {
+  if (!isCost(cost) || r !== SCRYPT_R || p !== SCRYPT_P) {
     throw damaged(path, 'asks for scrypt parameters that are out of bounds');
   }
   return Buffer.from(file.subarray(0, HEADER_BYTES));
@@ -87,11 +96,21 @@ export function decode(file: Buffer, master: MasterKey, path: string): Contents 
     return { storeId, keys: new Map(keys.map(({ name, ...key }) => [name, key])), master };
   } catch {
     throw damaged(path, 'has contents that polykms did not write');
+  } finally {
+    wipe(json);
   }
 }
 
 export function encode({ storeId, keys, master }: Contents): Buffer {
-  const json = JSON.stringify({ storeId, keys: Array.from(keys, ([name, key]) => ({ name, ...key })) });
+  // One entry that `decode` refuses would lock away every key.
+  const checked = body.safeParse({ storeId, keys: Array.from(keys, ([name, key]) => ({ name, ...key })) });
+  if (!checked.success) {
+    throw new KmsError(
+      'ERR_INVALID_ARGUMENT',
+      `a local key cannot have this ${String(checked.error.issues[0]?.path.at(-1))}`,
+    );
+  }
+  const json = JSON.stringify(checked.data);
   const bytes = Buffer.concat([master.header, master.seal('keystore', Buffer.from(json), master.header)]);
   if (bytes.length + CHECKSUM_BYTES > MAX_FILE_BYTES) {
     throw new KmsError('ERR_LIMIT_EXCEEDED', 'a keystore holds at most 64 MiB; put further keys in another');

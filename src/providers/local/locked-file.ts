@@ -27,7 +27,7 @@ function ignoreMissing(error: unknown): undefined {
 }
 
 /**
- * Replaces a file, durably and with mode 0600, with what `produce` gives; nothing leaves it as it is. No other
+ * Replaces a file, durably and privately, with what `produce` gives; nothing leaves it as it is. No other
  * writer commits between the start of `produce` and our commit. It runs again if the lock was lost.
  */
 export async function updateFile(
@@ -93,8 +93,10 @@ async function fill(handle: FileHandle, bytes: Uint8Array, target: string): Prom
   // A change made as root must not take the file from the service that owns it.
   const owner = await stat(target).catch(ignoreMissing);
   if (owner) await handle.chown(owner.uid, owner.gid).catch(ignore);
-  // The umask may have taken bits away. Some file systems have no modes.
-  await handle.chmod(0o600).catch(ignore);
+  // Nor from a group that it was opened to. A mode that lets everyone in is a umask's doing, and is dropped.
+  const group = owner && (owner.mode & 0o007) === 0 ? owner.mode & 0o060 : 0;
+  // Some file systems have no modes.
+  await handle.chmod(0o600 | group).catch(ignore);
   await handle.writeFile(bytes);
   await handle.sync();
   await handle.close();

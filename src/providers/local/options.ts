@@ -1,5 +1,8 @@
 /** Gives the passphrase of the keystore at `path`. `creating` is set when it is a new passphrase. */
-export type PassphrasePrompt = (request: { path: string; creating: boolean }) => string | Promise<string>;
+export type PassphrasePrompt = (request: {
+  path: string;
+  creating: boolean;
+}) => string | Uint8Array | Promise<string | Uint8Array>;
 
 /** Give `path` or `ephemeral`, and at most one source of the passphrase; without one, `POLYKMS_PASSPHRASE`. */
 export interface LocalOptions {

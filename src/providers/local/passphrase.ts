@@ -47,8 +47,8 @@ export class PassphraseSource {
   async #fetch(path: string, creating: boolean): Promise<string | Uint8Array> {
     if (typeof this.#given === 'function') return this.#given({ path, creating });
     if (this.#given !== undefined) return this.#given;
-    if (this.#file) return readTextFile(this.#file, 'passphraseFile');
-    if (this.#command) return outputOf(this.#command, this.#closing.signal);
+    if (this.#file !== undefined) return readTextFile(this.#file, 'passphraseFile');
+    if (this.#command !== undefined) return outputOf(this.#command, this.#closing.signal);
     if (process.env.POLYKMS_PASSPHRASE) return process.env.POLYKMS_PASSPHRASE;
     throw refusal('set POLYKMS_PASSPHRASE, or give passphrase, passphraseFile or passphraseCommand');
   }
@@ -63,7 +63,7 @@ function normalize(value: string | Uint8Array): Buffer {
     if (!isUtf8(value) || value.every((byte) => byte >= 0x20 && byte < 0x80)) return copyKey(value);
     value = new TextDecoder('utf-8', { ignoreBOM: true }).decode(value);
   }
-  if (typeof value !== 'string') throw refusal('the passphrase function must return a string');
+  if (typeof value !== 'string') throw refusal('the passphrase function must return a string or bytes');
   const lines = value.replace(/^\ufeff/, '').split(/\r\n?|\n/);
   while (lines.at(-1) === '') lines.pop();
   const text = lines.join('\n').normalize('NFC');

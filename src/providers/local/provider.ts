@@ -1,4 +1,4 @@
-import { KmsError, quote, unavailable } from '../../errors.js';
+import { KmsError, quote } from '../../errors.js';
 import { wipe } from '../../key-bytes.js';
 import { checkLent } from '../held-key.js';
 import type {
@@ -12,7 +12,15 @@ import type {
   PublicKey,
   SignRequest,
 } from '../provider.js';
-import { checkName, newVersion, numberOf, parseVersionId, withKeys, withSecret } from './contents.js';
+import {
+  checkName,
+  mayHold,
+  newVersion,
+  numberOf,
+  parseVersionId,
+  withKeys,
+  withSecret,
+} from './contents.js';
 import type { Contents, KeyVersion, StoredKey } from './contents.js';
 import { missingKeystore } from './file-keystore.js';
 import { generateSecret, privateKeyOf, publicPemOf, signWith } from './key-material.js';
@@ -49,9 +57,7 @@ export class LocalProvider implements Provider {
     const parts = parseVersionId(id);
     if (!parts || !namesOf(key).includes(parts.name)) return false;
     const known = this.#store.recent;
-    if (!known || known.storeId === parts.storeId) return true;
-    // Versions from a restored backup keep the id of the store that made them.
-    return known.keys.get(parts.name)?.versions.some((each) => each.id.startsWith(parts.storeId)) ?? false;
+    return !known || mayHold(known, id);
   }
 
   async wrap(dataKey: Uint8Array, call: CryptoCall): Promise<Copy> {
@@ -158,8 +164,9 @@ export class LocalProvider implements Provider {
     return signWith(withSecret(master, version, privateKeyOf), version.algorithm, data);
   }
 
+  /** A keystore that has yet to be created is no outage: an open breaker would keep out its first key. */
   async ping(): Promise<void> {
-    if (!(await this.#store.read())) throw unavailable('outage', missingKeystore(this.#store.label).message);
+    await this.#read();
   }
 
   close(): void {
@@ -200,6 +207,13 @@ export class LocalProvider implements Provider {
     const contents = await this.#read();
     const { versions } = this.#enabledKey(contents, name);
     const version = id === undefined ? versions[0] : versions.find((each) => each.id === id);
+    if (!version && use === 'encrypt' && !mayHold(contents, id ?? '')) {
+      // `owns` claims such a copy only until the keystore has been read. The outcome is the same either way.
+      throw new KmsError(
+        'ERR_NO_USABLE_COPY',
+        `the copy is not from ${this.#store.label}; use or restore the keystore that made it`,
+      );
+    }
     if (!version) {
       throw new KmsError(
         'ERR_KEY_NOT_FOUND',

@@ -73,7 +73,7 @@ function findKey(input: string | Uint8Array, what: string, passphrase?: string |
     what,
     labelled.length > 0 || text.includes('-----BEGIN')
       ? 'holds PEM that is damaged, cut short or not a key'
-      : 'is not a key in PEM or DER; for a path, use publicKeyFile or privateKeyFile',
+      : 'is not a key in PEM or DER, or is DER under another passphrase; for a path, use publicKeyFile or privateKeyFile',
   );
 }
 

@@ -94,5 +94,5 @@ export class RsaProvider implements Provider {
 /** To ignore a context would let the caller believe that it is bound. */
 function refuseContext({ aad }: CryptoCall): void {
   if (aad.length > 0)
-    throw new KmsError('ERR_UNSUPPORTED', 'a direct call to an RSA key cannot bind a context');
+    throw new KmsError('ERR_INVALID_ARGUMENT', 'a direct call to an RSA key cannot bind a context');
 }
