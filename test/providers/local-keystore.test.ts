@@ -58,6 +58,11 @@ describe('the passphrase', () => {
     for (const source of sources) await expectOpens(open({ path, ...source }), sample);
   });
 
+  test('loses its trailing space as ASCII bytes too', async () => {
+    const { path, sample } = await filled({ passphrase: Buffer.from('plain text ') });
+    await expectOpens(open({ path, passphrase: 'plain text' }), sample);
+  });
+
   test('comes from POLYKMS_PASSPHRASE only where no other is given', async () => {
     const { path, sample } = await filled({ passphrase });
     onTestFinished(() => vi.unstubAllEnvs());

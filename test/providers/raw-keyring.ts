@@ -33,7 +33,7 @@ export function fileWith(contents) {
 /** The ways in which editors and shells save a text. */
 export const savedForms = {
   plain: (text) => text,
-  'blank lines at the end': (text) => `${text}\n\n`,
+  'spaces and blank lines at the end': (text) => `${text} \n\t\n\n`,
   CRLF: (text) => `${text}\n`.replaceAll('\n', '\r\n'),
   BOM: (text) => `\ufeff${text}`,
   'UTF-16LE': (text) => Buffer.from(`\ufeff${text}\r\n`, 'utf16le'),

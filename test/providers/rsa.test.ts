@@ -120,7 +120,7 @@ describe('forms of a key', () => {
   test.each([
     ['no key', {}, /needs a public key or a private key/],
     ['a key and its file', { privateKey, privateKeyFile: 'a' }, /only one of/],
-    ['an empty key', { publicKey, privateKey: '' }, /privateKey is not a key/],
+    ['an empty key', { publicKey, privateKey: '' }, /privateKey is empty/],
     ['a path as the key', { publicKey: './key.pem' }, /use publicKeyFile/],
     ['a key that is cut short', { privateKey: pem.slice(0, 900) }, /cut short/],
     ['a key that lost a line', { privateKey: pem.replace(/\n.*/, '') }, /damaged/],

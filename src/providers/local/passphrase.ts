@@ -60,13 +60,17 @@ const refusal = (message: string): KmsError => new KmsError('ERR_CONFIG', messag
 function normalize(value: string | Uint8Array): Buffer {
   if (value instanceof Uint8Array) {
     // Bytes stay out of strings, which cannot be wiped, unless they are text that could change below.
-    if (!isUtf8(value) || value.every((byte) => byte >= 0x20 && byte < 0x80)) return copyKey(value);
+    const isPlain = value.every((byte) => byte >= 0x20 && byte < 0x80) && value.at(-1) !== 0x20;
+    if (isPlain || !isUtf8(value)) return copyKey(value);
     value = new TextDecoder('utf-8', { ignoreBOM: true }).decode(value);
   }
   if (typeof value !== 'string') throw refusal('the passphrase function must return a string or bytes');
-  const lines = value.replace(/^\ufeff/, '').split(/\r\n?|\n/);
-  while (lines.at(-1) === '') lines.pop();
-  const text = lines.join('\n').normalize('NFC');
+  // Editors and shells add white space at the end, where nobody sees it.
+  const text = value
+    .replace(/^\ufeff/, '')
+    .replace(/\r\n?/g, '\n')
+    .trimEnd()
+    .normalize('NFC');
   const bytes = allocKey(Buffer.byteLength(text));
   bytes.write(text);
   return bytes;

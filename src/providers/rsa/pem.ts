@@ -44,6 +44,7 @@ function findKey(input: string | Uint8Array, what: string, passphrase?: string |
   const isDer = typeof input !== 'string' && input[0] === SEQUENCE && (input[1] ?? 0) > 0x40;
   const text =
     typeof input === 'string' ? input : isDer ? view(input).toString('base64') : decodeText(input, what);
+  if (text.trim() === '') throw refusal(what, 'is empty');
   if (/OPENSSH PRIVATE KEY|^\s*ssh-rsa /.test(text)) {
     throw refusal(what, "is in OpenSSH's format; convert it with ssh-keygen -m PKCS8");
   }
@@ -79,7 +80,7 @@ function findKey(input: string | Uint8Array, what: string, passphrase?: string |
 
 /** Environment variables, YAML and forms turn line breaks into "\n" or spaces, or indent the lines. */
 function blocksIn(text: string): Block[] {
-  const flat = text.replace(/\\+[rn]|\s/g, ' ');
+  const flat = text.replace(/\\{1,4}[rn]|\s/g, ' ');
   return Array.from(
     flat.matchAll(/-----BEGIN ([A-Z0-9 ]{1,40})-----((?:[^-]|-(?!-))*)-----END \1-----/g),
     ([, label = '', body = '']) => {
