@@ -1,3 +1,4 @@
+export { loadConfig } from './config/file.js';
 export { inspect } from './envelope/inspect.js';
 export { KmsError } from './errors.js';
 export { KMSIntegrationService } from './service.js';

@@ -30,7 +30,7 @@ const MAX_PROVIDERS = 32;
 const keyId = z.string().refine(isKeyId, KEY_ID_RULE);
 const providerKey = z.string().trim().min(1);
 
-const cacheSchema = z.strictObject({
+export const cacheSchema = z.strictObject({
   maxAge: milliseconds.min(1).default(300_000),
   // The format's own bound on messages under one data key.
   maxMessages: z
@@ -45,7 +45,7 @@ const cacheSchema = z.strictObject({
   capacity: z.int().min(1).default(1000),
 });
 
-const schema = z.strictObject({
+export const schema = z.strictObject({
   providers: z.record(z.string(), z.unknown(), 'must be an object with an entry for each provider'),
   fallbackOrder: z.array(z.string()).optional(),
   minCopies: z.int().min(1).default(1),

@@ -10,7 +10,7 @@ import type { ProviderKind } from './providers/kind.js';
 /** Node fires a longer timer at once. */
 export const milliseconds = z.int().max(2 ** 31 - 2);
 
-const settingsSchema = z.object({
+export const settingsSchema = z.object({
   timeout: milliseconds.min(1).default(5000),
   retries: z.int().min(0).max(10).default(1),
   failureThreshold: z.int().min(1).default(5),

@@ -1,0 +1,88 @@
+import { appendFile, fstatSync, type Stats } from 'node:fs';
+import { lstat, open, stat } from 'node:fs/promises';
+import { promisify } from 'node:util';
+import { errorName, quote } from '../errors.js';
+import { alreadyExists, Draft } from './draft.js';
+import { CLOSED_PIPE, fileError, usageError } from './errors.js';
+import { withoutProgress } from './progress.js';
+
+export type Chunks = Iterable<Uint8Array | string> | AsyncIterable<Uint8Array | string>;
+
+export interface OutputOptions {
+  /** Replace a file that exists. */
+  force?: boolean;
+  /** The file that is being read, which is never written to. */
+  input?: Stats;
+}
+
+export const FORCE_OPTION = ['-f, --force', 'replace the output if it exists'] as const;
+
+/** A descriptor that the shell opened. It looks like the file behind it, but cannot be replaced. */
+const DESCRIPTOR = /^\/(dev\/stderr|(dev|proc\/self)\/fd\/\d+)$/;
+
+export function isStandardOutput(path: string): boolean {
+  return path === '-' || path === '/dev/stdout';
+}
+
+/**
+ * A file appears only when all of `content` is in it, with mode 0600. Standard output (`-`), a pipe or a
+ * device is written to as the content comes. A function is called only once the output is known to be usable.
+ */
+export async function writeOutput(
+  path: string,
+  content: Uint8Array | string | (() => Chunks),
+  { force = false, input }: OutputOptions = {},
+): Promise<void> {
+  const chunks = typeof content === 'function' ? content : (): Chunks => [content];
+  const existing = isStandardOutput(path) ? fstatSync(1) : await stat(path).catch(() => undefined);
+  if (existing?.isFile() && existing.dev === input?.dev && existing.ino === input.ino) {
+    throw usageError('the output is the input file itself', 'write to another file');
+  }
+  if (isStandardOutput(path)) return toStandardOutput(chunks);
+  if (existing?.isDirectory() || /[/\\]$/.test(path))
+    throw usageError(`${quote(path)} is a folder`, 'name a file');
+  if (existing && (existing.isFIFO() || existing.isCharacterDevice() || DESCRIPTOR.test(path))) {
+    return toDevice(path, chunks);
+  }
+  if (existing && !existing.isFile()) throw usageError(`${quote(path)} is not a file`, 'name a file');
+  if (!force && (await lstat(path).catch(() => undefined))) throw alreadyExists(path);
+
+  const draft = new Draft(path);
+  try {
+    await writeAll(draft.fd, path, chunks());
+    await draft.commit({ replace: force });
+  } finally {
+    await draft.discard();
+  }
+}
+
+/** `path` names the file in errors. */
+export async function writeAll(fd: number, path: string, chunks: Chunks): Promise<void> {
+  for await (const chunk of chunks) {
+    await promisify(appendFile)(fd, chunk).catch((error: unknown) => {
+      if (errorName(error) === 'EPIPE') process.exit(CLOSED_PIPE);
+      throw fileError('write', path, error);
+    });
+  }
+}
+
+async function toDevice(path: string, chunks: () => Chunks): Promise<void> {
+  const handle = await open(path, 'a').catch((error: unknown) => {
+    throw fileError('write', path, error);
+  });
+  try {
+    await writeAll(handle.fd, path, chunks());
+  } finally {
+    await handle.close();
+  }
+}
+
+/** A failed write ends the process through the stream's error listener. */
+async function toStandardOutput(chunks: () => Chunks): Promise<void> {
+  const write = async (): Promise<void> => {
+    for await (const chunk of chunks()) {
+      await new Promise<void>((written) => process.stdout.write(chunk, (error) => error || written()));
+    }
+  };
+  return process.stdout.isTTY ? withoutProgress(write) : write();
+}

@@ -1,0 +1,138 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { dirname, join, resolve } from 'node:path';
+import type { z } from 'zod';
+import { errorName, KmsError, quote } from '../errors.js';
+import { decodeText } from '../text-file.js';
+import { badConfig } from './check.js';
+import { cacheSchema, schema } from './config.js';
+import type { KMSOptions } from './options.js';
+import { parseDocument } from './parse.js';
+import { kindOf, settingsSchema } from './provider-entry.js';
+import { expand, isMapping } from './variables.js';
+
+export interface ConfigFile {
+  /** Absent where the options come from the environment. */
+  readonly path: string | undefined;
+  /** What relative paths start from. Those in `options` are resolved already; for others, see `resolveFrom`. */
+  readonly folder: string;
+  /** For the constructor, which checks them. */
+  readonly options: KMSOptions;
+  /** The add-ons' sections, unchecked. Each is expanded when it is read, so only its users need its variables. */
+  readonly store: unknown;
+  readonly migrate: unknown;
+  readonly server: unknown;
+}
+
+const DEFAULT_NAMES = ['polykms.yaml', 'polykms.yml', 'polykms.json'];
+const MAX_FILE_BYTES = 2 ** 20;
+
+/**
+ * The constructor's options from a YAML or JSON file: `path`, else `POLYKMS_CONFIG`, else `./polykms.yaml`.
+ * Without any, from `AWS_REGION`, `AZURE_KEY_VAULT_URL` and `GCP_PROJECT_ID`.
+ */
+export function loadConfig(path?: string): KMSOptions {
+  return readConfigFile(path).options;
+}
+
+export function readConfigFile(given?: string): ConfigFile {
+  if (given !== undefined && (typeof given !== 'string' || given === '')) {
+    throw new KmsError('ERR_INVALID_ARGUMENT', "the configuration's path must be a string, and not empty");
+  }
+  const name = given ?? (process.env.POLYKMS_CONFIG || DEFAULT_NAMES.find((each) => existsSync(each)));
+  const path = name && resolve(name);
+  const folder = path ? dirname(path) : process.cwd();
+  const { store, migrate, server, ...options } = name ? readMapping(name) : fromEnvironment();
+  // With no schema to say where a number belongs, quotes decide, as they do for any YAML value.
+  const section = (value: unknown): unknown => expand(value, (_, { quoted }) => !quoted);
+  return {
+    path,
+    folder,
+    options: withPaths(withVariables(options), folder) as unknown as KMSOptions,
+    get store() {
+      return section(store);
+    },
+    get migrate() {
+      return section(migrate);
+    },
+    get server() {
+      return section(server);
+    },
+  };
+}
+
+/** A path as a configuration file gives it. `~/` is the home folder. */
+export function resolveFrom(folder: string, path: string): string {
+  return /^~[/\\]/.test(path) ? join(homedir(), path.slice(2)) : resolve(folder, path);
+}
+
+function readMapping(path: string): Record<string, unknown> {
+  const file = `the configuration ${quote(path)}`;
+  let bytes: Buffer;
+  try {
+    bytes = readFileSync(path);
+  } catch (error) {
+    throw badConfig(`cannot read ${file} (${errorName(error)})`);
+  }
+  if (bytes.length > MAX_FILE_BYTES) throw badConfig(`${file} is over 1 MiB`);
+  const document = parseDocument(decodeText(bytes, file), file);
+  if (!isMapping(document)) throw badConfig(`${file} holds no options; it needs at least "providers:"`);
+  return document;
+}
+
+function fromEnvironment(): Record<string, unknown> {
+  const { AWS_REGION, AZURE_KEY_VAULT_URL, GCP_PROJECT_ID } = process.env;
+  const providers = {
+    ...(AWS_REGION && { aws: { region: AWS_REGION } }),
+    ...(AZURE_KEY_VAULT_URL && { azure: { keyVaultUrl: AZURE_KEY_VAULT_URL } }),
+    ...(GCP_PROJECT_ID && { gcp: { projectId: GCP_PROJECT_ID } }),
+  };
+  if (Object.keys(providers).length > 0) return { providers };
+  throw badConfig(
+    'there is no polykms.yaml here, and none of POLYKMS_CONFIG, AWS_REGION, AZURE_KEY_VAULT_URL and GCP_PROJECT_ID is set',
+  );
+}
+
+/** A variable is text, unless the option takes a number or a boolean: a PIN of digits stays as it is. */
+function withVariables(options: Record<string, unknown>): Record<string, unknown> {
+  const asText = expand(options, () => false) as Record<string, unknown>;
+  const literals = new Set([JSON.stringify(['cache'])]);
+  const note = (part: z.ZodType, value: unknown, ...within: string[]): void => {
+    const visit = (issues: readonly z.core.$ZodIssue[], base: string[]): void => {
+      for (const issue of issues) {
+        const path = [...base, ...issue.path.map(String)];
+        if (issue.code === 'invalid_union') for (const branch of issue.errors) visit(branch, path);
+        if (issue.code === 'invalid_type' && ['number', 'int', 'boolean'].includes(issue.expected)) {
+          literals.add(JSON.stringify(path));
+        }
+      }
+    };
+    visit(part.safeParse(value).error?.issues ?? [], within);
+  };
+  note(schema, asText);
+  note(cacheSchema, asText.cache, 'cache');
+  for (const [name, entry] of providerEntries(asText)) {
+    note(settingsSchema, entry, 'providers', name);
+    note(kindOf(name, entry).schema, entry, 'providers', name);
+  }
+  return expand(options, (path) => literals.has(JSON.stringify(path))) as Record<string, unknown>;
+}
+
+function withPaths(options: Record<string, unknown>, folder: string): Record<string, unknown> {
+  const anchor = (holder: Record<string, unknown>, field: string): void => {
+    const path = holder[field];
+    if (typeof path === 'string' && path !== '') holder[field] = resolveFrom(folder, path);
+  };
+  for (const [name, entry] of providerEntries(options)) {
+    for (const field of kindOf(name, entry).paths ?? []) anchor(entry, field);
+  }
+  if (isMapping(options.audit)) anchor(options.audit, 'file');
+  return options;
+}
+
+/** Leaves out what is malformed, which the constructor reports. */
+export function providerEntries({ providers }: { providers?: unknown }): [string, Record<string, unknown>][] {
+  return Object.entries(isMapping(providers) ? providers : {}).flatMap(([name, entry]) =>
+    isMapping(entry) ? [[name, entry]] : [],
+  );
+}

@@ -1,0 +1,57 @@
+import { createRequire } from 'node:module';
+import type * as Yaml from 'yaml';
+import { badConfig } from './check.js';
+import { Template } from './variables.js';
+
+/** The parser's own messages quote the text, which may be a secret. */
+const PROBLEMS: Partial<Record<Yaml.ErrorCode, string>> = {
+  BAD_DQ_ESCAPE: 'a backslash in double quotes starts an escape; use single quotes',
+  BAD_INDENT: 'the indentation is uneven, or a bracket is left open',
+  BLOCK_AS_IMPLICIT_KEY: 'the indentation is uneven, or a value with ": " in it needs quotes',
+  DUPLICATE_KEY: 'a name is given twice',
+  MISSING_CHAR: 'a quote, bracket, colon, comma or space is missing',
+  MULTIPLE_DOCS: 'a second document starts; keep to one',
+  TAB_AS_INDENT: 'a tab is used to indent; use spaces',
+  TAG_RESOLVE_FAILED: 'a value that starts with "!" needs quotes',
+};
+
+// Noncharacters stand in for a variable's braces, which would otherwise end a value in `{ region: ${REGION} }`.
+const hideBraces = (text: string): string => text.replace(/\$\{([^{}\n"']*)\}/g, '$\ufdd0$1\ufdd1');
+const showBraces = (text: string): string => text.replaceAll('\ufdd0', '{').replaceAll('\ufdd1', '}');
+
+/** Reads YAML or JSON. Values that mention a variable come back as `Template`s. */
+export function parseDocument(text: string, file: string): unknown {
+  // Loaded here, so that applications without a configuration file do not pay for it.
+  const yaml = createRequire(import.meta.url)('yaml') as typeof Yaml;
+  const lineCounter = new yaml.LineCounter();
+  const at = (offset = 0): string => `${file}, line ${lineCounter.linePos(offset).line}`;
+  const document = yaml.parseDocument(hideBraces(text), {
+    lineCounter,
+    logLevel: 'error',
+    merge: true,
+    prettyErrors: false,
+    stringKeys: true,
+  });
+  const [problem] = [...document.errors, ...document.warnings];
+  if (problem)
+    throw badConfig(`${at(problem.pos[0])}: ${PROBLEMS[problem.code] ?? 'this is not valid YAML or JSON'}`);
+
+  yaml.visit(document, {
+    Alias(_, node) {
+      if (!node.resolve(document))
+        throw badConfig(`${at(node.range?.[0])}: a value that starts with "*" needs quotes`);
+    },
+    Scalar(role, node) {
+      if (typeof node.value !== 'string') return;
+      const value = (node.value = showBraces(node.value));
+      if (!value.includes('${')) return;
+      if (role === 'key') throw badConfig(`${at(node.range?.[0])}: a variable can stand only in a value`);
+      node.value = new Template(value, node.type !== 'PLAIN', at(node.range?.[0]));
+    },
+  });
+  try {
+    return document.toJS();
+  } catch {
+    throw badConfig(`${file}: its aliases or merges cannot be resolved`);
+  }
+}
