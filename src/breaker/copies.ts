@@ -70,24 +70,25 @@ export async function openCopies(
   accepts: (dataKey: Buffer) => boolean,
   signal?: AbortSignal,
 ): Promise<Buffer> {
-  let failure: KmsError | undefined;
+  let failure = new KmsError('ERR_NO_USABLE_COPY', 'the message holds no copy for it');
   for (const copy of copies) {
     try {
       const dataKey = await unwrapCopy(provider, copy, binding, signal);
       if (accepts(dataKey)) return dataKey;
       wipe(dataKey);
-      failure ??= new KmsError(
-        'ERR_INVALID_CIPHERTEXT',
-        "its copy's data key does not fit the message's header",
-      );
+      throw new KmsError('ERR_INVALID_CIPHERTEXT', "its copy's data key does not fit the message's header");
     } catch (caught) {
       const error = caught as KmsError;
       if (error.code === 'ERR_PROVIDER_UNAVAILABLE') throw error;
-      // "Not my copy" says the least, so any other answer replaces it.
-      if (!failure || failure.code === 'ERR_INVALID_CIPHERTEXT') failure = error;
+      if (weightOf(error) >= weightOf(failure)) failure = error;
     }
   }
-  throw failure ?? new KmsError('ERR_NO_USABLE_COPY', 'the message holds no copy for it');
+  throw failure;
+}
+
+/** Another store's copy gives one of the first two, so any other answer says more. */
+function weightOf({ code }: KmsError): number {
+  return code === 'ERR_NO_USABLE_COPY' ? 0 : code === 'ERR_INVALID_CIPHERTEXT' ? 1 : 2;
 }
 
 /** A user's provider may throw on a damaged copy, and that must not keep the others from being asked. */

@@ -37,6 +37,8 @@ export interface CallOptions<T> {
   readonly once?: boolean;
   /** For a call that may generate an RSA key, which can take many seconds. */
   readonly slow?: boolean;
+  /** For a call that may create the provider's store. */
+  readonly creating?: boolean;
   /** Gets a result that came too late. */
   readonly discard?: (late: T) => void;
 }
@@ -118,7 +120,7 @@ export class GuardedProvider {
     run: (signal: AbortSignal) => Promise<T>,
     controller: AbortController,
     retries: number,
-    { slow, discard }: CallOptions<T>,
+    { slow, creating = false, discard }: CallOptions<T>,
   ): Promise<T> {
     const { signal } = controller;
     const deadline = (milliseconds: number): NodeJS.Timeout =>
@@ -130,7 +132,7 @@ export class GuardedProvider {
     try {
       if (this.adapter.prepare) {
         timer = deadline(PREPARE_TIMEOUT);
-        await until(signal, Promise.resolve(this.adapter.prepare()));
+        await until(signal, Promise.resolve(this.adapter.prepare({ creating })));
         clearTimeout(timer);
       }
       timer = deadline(Math.max(this.entry.settings.timeout, slow ? SLOW_TIMEOUT : 0));

@@ -89,7 +89,7 @@ export async function generateKey(
       call,
       'createKey',
       (keyCall) => adapter.createKey!({ algorithm, description }, keyCall),
-      { once: true, slow: true },
+      { creating: true, once: true, slow: true },
     );
   });
   const { values, failures } = outcomes.needOne().noteOn(call);
@@ -104,7 +104,12 @@ export async function getKeyInfo(engine: Engine, call: Call): Promise<KeyInfo> {
   const outcomes = (await Outcomes.of(engine.providers, (provider) => describe(provider, call)))
     .needOne()
     .noteOn(call);
-  const states = [...outcomes.values.values()].map(({ keyState }) => keyState);
+  // An offline key is always enabled, and would hide that nothing here can read.
+  const holders = engine.providers.filter(({ name }) => outcomes.values.has(name));
+  const readers = holders.filter(({ adapter }) => !adapter.writeOnly);
+  const states = (readers.length > 0 ? readers : holders).map(
+    ({ name }) => outcomes.values.get(name)!.keyState,
+  );
   const keyState = STATES_BY_USE.find((state) => states.includes(state)) ?? 'Unavailable';
   return { keyId: call.keyId, keyState, providers: outcomes.report((info) => info) };
 }

@@ -115,8 +115,9 @@ export interface Provider {
   /**
    * Slow start-up on this machine, such as loading an SDK or asking for a passphrase. It is awaited before
    * each call, outside the deadline, so it must not wait on a network and must be quick once done.
+   * `creating` is set before `createKey`.
    */
-  prepare?(): Promise<void>;
+  prepare?(options?: { creating: boolean }): Promise<void>;
   /** Set where the provider can wrap but holds no key to unwrap with. */
   readonly writeOnly?: boolean;
   /** Wipes its secrets, and releases sockets and sessions. */
