@@ -1,0 +1,41 @@
+import { mkdtempSync, renameSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { startAwsServer } from '../servers/aws.js';
+import { startAzureServer } from '../servers/azure.js';
+import { startGcpServer } from '../servers/gcp.js';
+
+/** A keystore file with the interface of the servers. Any fault takes the file away. */
+function startKeystore() {
+  const folder = mkdtempSync(join(tmpdir(), 'polykms-'));
+  const paths = [join(folder, 'local.keystore'), join(folder, 'away')];
+  let isAway = false;
+  return {
+    options: { path: paths[0], passphrase: 'a passphrase for tests', scryptCost: 10 },
+    setFault(fault) {
+      if (isAway !== Boolean(fault)) renameSync(paths[Number(isAway)], paths[Number(!isAway)]);
+      isAway = Boolean(fault);
+    },
+    stop: () => rmSync(folder, { recursive: true }),
+  };
+}
+
+/** Three clouds behind their real SDKs, and a keystore. `providers(settings)` gives the option of that name. */
+export async function startClouds(startAws = startAwsServer) {
+  const [aws, azure, gcp] = await Promise.all([startAws(), startAzureServer(), startGcpServer()]);
+  const servers = { 'aws-kms': aws, 'azure-keyvault': azure, 'gcp-kms': gcp, local: startKeystore() };
+  const each = (action) => Promise.all(Object.entries(servers).map(([name, server]) => action(server, name)));
+  return {
+    servers,
+    names: Object.keys(servers),
+    providers: (settings = {}) =>
+      Object.fromEntries(
+        Object.entries(servers).map(([name, { options }]) => [name, { ...options, ...settings }]),
+      ),
+    /** Leaves only those named working. */
+    keepOnly: (names, fault = 'refuse') =>
+      each((server, name) => server.setFault(names.includes(name) ? undefined : fault)),
+    mend: () => each((server) => server.setFault()),
+    stop: () => each((server) => server.stop()),
+  };
+}
