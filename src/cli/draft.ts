@@ -1,6 +1,6 @@
 import { createHash, randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
-import { link, lstat, open, rename, unlink } from 'node:fs/promises';
+import { link, lstat, open, readdir, rename, unlink } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { basename, dirname, sep } from 'node:path';
 import { promisify } from 'node:util';
@@ -12,6 +12,7 @@ const DRAFT_NAME = /^\.polykms-([0-9a-f]{8})-(\d+)-[0-9a-f]{12}\.tmp$/;
 const NO_HARD_LINKS = ['EPERM', 'ENOTSUP', 'ENOSYS', 'EMLINK', 'EISDIR'];
 const HOST = createHash('sha256').update(hostname()).digest('hex').slice(0, 8);
 
+const swept = new Set<string>();
 const ignore = (): undefined => undefined;
 
 /** A file beside its target that takes the target's name only when it is complete. Always `discard` it. */
@@ -75,14 +76,21 @@ export function isDraft(path: string): boolean {
   return DRAFT_NAME.test(basename(path));
 }
 
-/** Removes a draft whose writer was killed. A mistake costs a live writer its commit, and no data. */
-export async function removeIfAbandoned(path: string): Promise<void> {
-  const [, host, pid] = DRAFT_NAME.exec(basename(path)) ?? [];
-  if (host !== HOST) return;
+/** Removes the drafts of writers that were killed. A mistake costs a live writer its commit, and no data. */
+export async function sweep(folder: string): Promise<void> {
+  if (swept.has(folder)) return;
+  swept.add(folder);
+  for (const name of (await readdir(folder).catch(ignore)) ?? []) {
+    const [, host, pid] = DRAFT_NAME.exec(name) ?? [];
+    if (host === HOST && hasDied(Number(pid))) await unlink(`${folder}${sep}${name}`).catch(ignore);
+  }
+}
+
+function hasDied(pid: number): boolean {
   try {
-    process.kill(Number(pid), 0);
+    return !process.kill(pid, 0);
   } catch (error) {
-    if (errorName(error) === 'ESRCH') await unlink(path).catch(ignore);
+    return errorName(error) === 'ESRCH';
   }
 }
 

@@ -1,4 +1,4 @@
-import { fstatSync, type Stats } from 'node:fs';
+import { constants, fstatSync, type Stats } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { buffer } from 'node:stream/consumers';
 import { KmsError, quote } from '../errors.js';
@@ -8,8 +8,14 @@ import { formatBytes, withoutProgress } from './progress.js';
 
 const CHUNK_BYTES = 2 ** 20;
 
+/** For a file that may have been swapped for a link or a pipe since it was listed. */
+export const NO_FOLLOW = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
+
 /** A file, a pipe or standard input (`-`), read once from its start. */
 export class InputFile implements AsyncIterable<Buffer> {
+  /** From all files, to show progress. */
+  static bytesRead = 0;
+
   readonly #source: AsyncIterator<Buffer>;
   readonly #peeked: Buffer[] = [];
 
@@ -63,7 +69,9 @@ export class InputFile implements AsyncIterable<Buffer> {
 
   async #next(): Promise<Buffer | undefined> {
     try {
-      return (await this.#source.next()).value as Buffer | undefined;
+      const chunk = (await this.#source.next()).value as Buffer | undefined;
+      InputFile.bytesRead += chunk?.length ?? 0;
+      return chunk;
     } catch (error) {
       throw fileError('read', this.path, error);
     }

@@ -4,7 +4,16 @@ import { type CommandEntry, run } from './program.js';
 // A command's file is loaded only when it runs, so it may import whatever it needs at its top.
 // prettier-ignore
 const COMMANDS: CommandEntry[] = [
+  ['init', 'write polykms.yaml, and a local keystore with a first key', () => import('./commands/init.js')],
+  ['encrypt', 'encrypt a file or a folder', () => import('./commands/encrypt.js')],
+  ['decrypt', 'decrypt a file or a folder', () => import('./commands/decrypt.js')],
+  ['inspect', "show what a message's header claims", () => import('./commands/inspect.js')],
+  ['check', 'open each copy in files and folders separately', () => import('./commands/check.js')],
+  ['rewrap', "encrypt files again under today's providers and key versions", () => import('./commands/rewrap.js')],
+  ['sign', 'sign a file', () => import('./commands/sign.js')],
+  ['verify', "check a file's signature", () => import('./commands/verify.js')],
   ['keys', 'create, list, rotate and disable keys', () => import('./commands/keys.js')],
+  ['keystore', 'back up and restore a local keystore, or change its passphrase', () => import('./commands/keystore.js')],
 ];
 
 await run(COMMANDS, process.argv.slice(2));

@@ -1,8 +1,9 @@
 import { appendFile, fstatSync, type Stats } from 'node:fs';
 import { lstat, open, stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
 import { promisify } from 'node:util';
 import { errorName, quote } from '../errors.js';
-import { alreadyExists, Draft } from './draft.js';
+import { alreadyExists, Draft, sweep } from './draft.js';
 import { CLOSED_PIPE, fileError, usageError } from './errors.js';
 import { withoutProgress } from './progress.js';
 
@@ -13,6 +14,8 @@ export interface OutputOptions {
   force?: boolean;
   /** The file that is being read, which is never written to. */
   input?: Stats;
+  /** Refuse a pipe or a device. For a name that the user did not give. */
+  filesOnly?: boolean;
 }
 
 export const FORCE_OPTION = ['-f, --force', 'replace the output if it exists'] as const;
@@ -31,8 +34,9 @@ export function isStandardOutput(path: string): boolean {
 export async function writeOutput(
   path: string,
   content: Uint8Array | string | (() => Chunks),
-  { force = false, input }: OutputOptions = {},
+  { force = false, input, filesOnly = false }: OutputOptions = {},
 ): Promise<void> {
+  if (path === '') throw usageError("the output's name is empty");
   const chunks = typeof content === 'function' ? content : (): Chunks => [content];
   const existing = isStandardOutput(path) ? fstatSync(1) : await stat(path).catch(() => undefined);
   if (existing?.isFile() && existing.dev === input?.dev && existing.ino === input.ino) {
@@ -41,12 +45,17 @@ export async function writeOutput(
   if (isStandardOutput(path)) return toStandardOutput(chunks);
   if (existing?.isDirectory() || /[/\\]$/.test(path))
     throw usageError(`${quote(path)} is a folder`, 'name a file');
-  if (existing && (existing.isFIFO() || existing.isCharacterDevice() || DESCRIPTOR.test(path))) {
+  if (
+    existing &&
+    !filesOnly &&
+    (existing.isFIFO() || existing.isCharacterDevice() || DESCRIPTOR.test(path))
+  ) {
     return toDevice(path, chunks);
   }
   if (existing && !existing.isFile()) throw usageError(`${quote(path)} is not a file`, 'name a file');
   if (!force && (await lstat(path).catch(() => undefined))) throw alreadyExists(path);
 
+  await sweep(dirname(path));
   const draft = new Draft(path);
   try {
     await writeAll(draft.fd, path, chunks());

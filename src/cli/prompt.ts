@@ -22,7 +22,9 @@ export function hasTerminal(): boolean {
 }
 
 /** Asks once for each keystore, and twice for a new passphrase. `signal` withdraws the question. */
-export function passphrasePrompt(signal?: AbortSignal): PassphrasePrompt {
+export function passphrasePrompt(
+  signal?: AbortSignal,
+): (...request: Parameters<PassphrasePrompt>) => Promise<string> {
   return async ({ path, creating }) => {
     const passphrase = await askHidden(
       `${creating ? 'New passphrase' : 'Passphrase'} for ${quote(path)}: `,

@@ -39,7 +39,7 @@ export function readConfigFile(given?: string): ConfigFile {
   if (given !== undefined && (typeof given !== 'string' || given === '')) {
     throw new KmsError('ERR_INVALID_ARGUMENT', "the configuration's path must be a string, and not empty");
   }
-  const name = given ?? (process.env.POLYKMS_CONFIG || DEFAULT_NAMES.find((each) => existsSync(each)));
+  const name = findConfig(given);
   const path = name && resolve(name);
   const folder = path ? dirname(path) : process.cwd();
   const { store, migrate, server, ...options } = name ? readMapping(name) : fromEnvironment();
@@ -59,6 +59,11 @@ export function readConfigFile(given?: string): ConfigFile {
       return section(server);
     },
   };
+}
+
+/** The file that would be read. One that is named need not exist. */
+export function findConfig(given?: string): string | undefined {
+  return given ?? (process.env.POLYKMS_CONFIG || DEFAULT_NAMES.find((each) => existsSync(each)));
 }
 
 /** A path as a configuration file gives it. `~/` is the home folder. */

@@ -1,0 +1,37 @@
+import type { Command } from 'commander';
+import type { Context } from '../../context.js';
+import { contextOption } from '../arguments.js';
+import { concurrencyOption } from '../batch.js';
+import { convert, type ConvertOptions, OUTPUT_OPTION } from '../convert.js';
+import { SUFFIX, through } from '../message-file.js';
+import { FORCE_OPTION } from '../output-file.js';
+import { JSON_OPTION } from '../output.js';
+import { withService } from '../session.js';
+
+export function define(encrypt: Command): void {
+  encrypt
+    .argument('<path>', 'a file, a folder, or - for standard input')
+    .requiredOption('-k, --key <name>', 'the key to encrypt under')
+    .option(
+      OUTPUT_OPTION,
+      `where to write, or - for standard output (default: the name with ${SUFFIX} added)`,
+    )
+    .addOption(contextOption())
+    .option(...FORCE_OPTION)
+    .addOption(concurrencyOption())
+    .option(...JSON_OPTION)
+    .action((path: string, options: ConvertOptions & { key: string; context?: Context }) =>
+      withService(encrypt, (kms) =>
+        convert(path, options, {
+          done: 'encrypted',
+          rename: (name) => name + SUFFIX,
+          async *run(input) {
+            const stream = kms.encryptStream(options.key, { context: options.context });
+            yield* through(input, stream);
+            const { keyId, providers, missing, degraded } = stream.details!;
+            return { keyId, providers, missing, degraded };
+          },
+        }),
+      ),
+    );
+}

@@ -1,0 +1,98 @@
+import { appendFile, lstat, mkdir, readFile } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
+import type { Command } from 'commander';
+import { findConfig } from '../../config/file.js';
+import { quote } from '../../errors.js';
+import { checkKeyId } from '../../operations/arguments.js';
+import { KMSIntegrationService } from '../../service.js';
+import { CliError, fileError } from '../errors.js';
+import { writeOutput } from '../output-file.js';
+import { JSON_OPTION, print, report } from '../output.js';
+import { hasTerminal, passphrasePrompt } from '../prompt.js';
+import { configPathOf } from '../session.js';
+
+const KEYSTORE = './keys/local.keystore';
+/** Also covers the keystore's lock. */
+const IGNORED = '*.keystore*';
+
+const TEMPLATE = `# Every provider gets a copy of each data key, and any one copy opens the data.
+# After adding a provider, run "polykms keys create NAME" for each key, then "polykms rewrap" on older files.
+providers:
+  # aws:
+  #   region: us-east-1
+  # azure:
+  #   keyVaultUrl: https://my-vault.vault.azure.net
+  # gcp:
+  #   projectId: my-project
+  local:
+    path: ${KEYSTORE}
+    # The passphrase comes from POLYKMS_PASSPHRASE or a prompt, or from one of these:
+    # passphraseFile: /run/secrets/polykms
+    # passphraseCommand: pass show polykms
+`;
+
+export function define(init: Command): void {
+  init
+    .option('-k, --key <name>', "the first key's name", 'default')
+    .option('--config <file>', 'the configuration to write (default: $POLYKMS_CONFIG, or ./polykms.yaml)')
+    .option(...JSON_OPTION)
+    .action(async (options: { key: string; json?: boolean }) => {
+      const keyId = checkKeyId(options.key);
+      const config = findConfig(configPathOf(init)) || 'polykms.yaml';
+      if (await exists(config)) {
+        throw new CliError(
+          'ERR_IO',
+          `${quote(config)} already exists, and init replaces nothing`,
+          'add a key with "polykms keys create NAME"',
+        );
+      }
+      const keystore = join(dirname(config), KEYSTORE);
+      const creating = !(await exists(keystore));
+      const passphrase = await passphraseFor(resolve(keystore), creating);
+
+      await keepOutOfGit(dirname(keystore));
+      // A keystore that is there already is kept, and gains the key at most.
+      const kms = new KMSIntegrationService({ providers: { local: { path: keystore, passphrase } } });
+      await kms.generateKey(keyId).finally(() => kms.close());
+      // Last, so that an init that failed can be run again.
+      const json = `${JSON.stringify({ providers: { local: { path: KEYSTORE } } }, null, 2)}\n`;
+      await writeOutput(config, config.endsWith('.json') ? json : TEMPLATE);
+
+      report(options, { config, keystore, keyId }, () => {
+        print(
+          `Wrote ${quote(config)}. The ${creating ? 'new' : 'existing'} keystore ${quote(keystore)} holds the key ${quote(keyId)}.`,
+        );
+        print('Git ignores the keystore, and nothing opens without it and its passphrase: keep a backup.');
+        print();
+        print('  polykms keystore backup FILE');
+        print(`  polykms encrypt FILE --key ${/^[\w.-]+$/.test(keyId) ? keyId : 'NAME'}`);
+      });
+    });
+}
+
+async function exists(path: string): Promise<boolean> {
+  return (await lstat(path).catch(() => undefined)) !== undefined;
+}
+
+/** Asked for before anything is written. */
+async function passphraseFor(path: string, creating: boolean): Promise<string> {
+  const hint = 'set POLYKMS_PASSPHRASE, or run this on a terminal and type one';
+  const passphrase =
+    process.env.POLYKMS_PASSPHRASE || (hasTerminal() ? await passphrasePrompt()({ path, creating }) : '');
+  if (passphrase.trim() === '') throw new CliError('ERR_CONFIG', 'the keystore needs a passphrase', hint);
+  return passphrase;
+}
+
+/** Beside the keystore, so that it holds in whichever repository the folder ends up. */
+async function keepOutOfGit(folder: string): Promise<void> {
+  const path = join(folder, '.gitignore');
+  try {
+    await mkdir(dirname(folder), { recursive: true });
+    await mkdir(folder, { recursive: true, mode: 0o700 });
+    const rules = await readFile(path, 'utf8').catch(() => '');
+    if (!rules.split(/\r?\n/).includes(IGNORED))
+      await appendFile(path, `${/[^\n]$/.test(rules) ? '\n' : ''}${IGNORED}\n`);
+  } catch (error) {
+    throw fileError('write', path, error);
+  }
+}

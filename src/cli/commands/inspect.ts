@@ -1,0 +1,23 @@
+import type { Command } from 'commander';
+import { inspect } from '../../envelope/inspect.js';
+import { InputFile } from '../input-file.js';
+import { headerOf } from '../message-file.js';
+import { JSON_OPTION, print, printTable, report } from '../output.js';
+
+export function define(command: Command): void {
+  command
+    .argument('<file>', 'a message, or - for standard input')
+    .option(...JSON_OPTION)
+    .action(async (path: string, options: { json?: boolean }) => {
+      const header = inspect(await InputFile.use(path, headerOf));
+      report(options, header, () => {
+        printTable([
+          ['key', header.keyId ?? '(none named)'],
+          ['suite', header.suite],
+          ...Object.entries(header.context).map(([name, value]) => ['context', `${name}=${value}`]),
+          ...header.copies.map(({ providerId, providerInfo }) => ['copy', `${providerId} ${providerInfo}`]),
+        ]);
+        print('None of this is authenticated; "polykms check" shows whether it is true.');
+      });
+    });
+}

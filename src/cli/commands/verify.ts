@@ -1,0 +1,38 @@
+import type { Command } from 'commander';
+import { quote } from '../../errors.js';
+import { SIGNED_DATA } from '../../operations/signing.js';
+import { FAILED, usageError } from '../errors.js';
+import { readInput } from '../input-file.js';
+import { JSON_OPTION, print, report } from '../output.js';
+import { withService } from '../session.js';
+import { readSignature, SIGNATURE_SUFFIX } from '../signature-file.js';
+
+export function define(verify: Command): void {
+  verify
+    .argument('<file>', 'the file that was signed, or - for standard input')
+    // Never taken from the signature: whoever may use any one key could then sign anything.
+    .requiredOption('-k, --key <name>', 'the key that must have signed it')
+    .option('-s, --signature <file>', `the signature (default: the name with ${SIGNATURE_SUFFIX} added)`)
+    .option(...JSON_OPTION)
+    .action(async (path: string, options: { key: string; signature?: string; json?: boolean }) => {
+      if (path === '-' && (options.signature ?? '-') === '-') {
+        throw usageError(
+          'the data comes on standard input, so the signature needs a file',
+          'add --signature FILE',
+        );
+      }
+      const { key: keyId } = options;
+      const signature = await readSignature(options.signature ?? path + SIGNATURE_SUFFIX);
+      const valid = await withService(verify, async (kms) =>
+        kms.verify(keyId, await readInput(path, SIGNED_DATA.maxBytes), signature),
+      );
+      const why =
+        signature.keyId === keyId
+          ? `the file or its signature was changed, or no configured provider holds the version of ${quote(keyId)} that signed`
+          : `it names the key ${quote(signature.keyId)}, not ${quote(keyId)}`;
+      report(options, { valid, keyId }, () =>
+        print(valid ? `Good signature by ${quote(keyId)}.` : `BAD signature: ${why}.`),
+      );
+      if (!valid) process.exitCode = FAILED;
+    });
+}

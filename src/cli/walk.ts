@@ -1,0 +1,53 @@
+import { readdir, realpath, stat } from 'node:fs/promises';
+import { basename, dirname, join, sep } from 'node:path';
+import type { KmsError } from '../errors.js';
+import { isDraft } from './draft.js';
+import { fileError } from './errors.js';
+
+export type Entry = {
+  readonly path: string;
+  /** The path below the folder that was named. Absent for what was named itself. */
+  readonly below?: string;
+} & ({ kind: 'file' | 'folder' | 'link' | 'special' } | { kind: 'unreadable'; error: KmsError });
+
+export async function isFolder(path: string): Promise<boolean> {
+  return path !== '-' && ((await stat(path).catch(() => undefined))?.isDirectory() ?? false);
+}
+
+/** What `paths` name and hold, each once and a folder before its contents. It follows no link inside a folder. */
+export async function* walk(paths: readonly string[]): AsyncGenerator<Entry> {
+  const seen = new Set<string>();
+  for (const path of paths) {
+    const folder = await isFolder(path);
+    const real = await realpath(folder ? path : dirname(path)).catch(() => path);
+    const named: Entry[] = isDraft(path) ? [] : [{ kind: 'file', path }];
+    for await (const entry of folder ? contents(path) : named) {
+      const id = `${entry.kind} ${join(real, folder ? (entry.below ?? '') : basename(path))}`;
+      if (seen.has(id)) continue;
+      if (paths.length > 1) seen.add(id);
+      yield entry;
+    }
+  }
+}
+
+/** Unlike `join`, it keeps a ".." that follows a link. */
+export function inside(folder: string, name: string): string {
+  return folder.endsWith(sep) ? folder + name : folder + sep + name;
+}
+
+async function* contents(folder: string, parent?: string): AsyncGenerator<Entry> {
+  let children;
+  try {
+    children = await readdir(folder, { withFileTypes: true });
+  } catch (error) {
+    yield { kind: 'unreadable', path: folder, below: parent, error: fileError('read', folder, error) };
+    return;
+  }
+  yield { kind: 'folder', path: folder, below: parent };
+  for (const child of children.sort((a, b) => (a.name < b.name ? -1 : 1))) {
+    const [path, below] = [inside(folder, child.name), join(parent ?? '', child.name)];
+    if (child.isDirectory()) yield* contents(path, below);
+    else if (!child.isFile()) yield { kind: child.isSymbolicLink() ? 'link' : 'special', path, below };
+    else if (!isDraft(path)) yield { kind: 'file', path, below };
+  }
+}
