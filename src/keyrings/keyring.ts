@@ -1,0 +1,154 @@
+import { wipe } from '../key-bytes.js';
+import type { Call, CallOptions } from '../operations/call.js';
+import { Input } from '../operations/input.js';
+import type { Context } from '../context.js';
+import { BaseKeyring } from './base-keyring.js';
+import { idIn } from './ids.js';
+import type { KeyringInfo } from './info.js';
+import type { Operation } from './operations.js';
+import { checkFlag, parsePolicy } from './options.js';
+import type { RotateAfter } from './records.js';
+import { checkField, hmacFor, hmacMatches, termFor } from './tags.js';
+import { decodeToken, isDeterministic, openToken, sealToken, VALUE } from './token.js';
+import { chain } from './waiting.js';
+
+export interface TokenOptions extends CallOptions {
+  /** Authenticated and not stored: a read must give exactly the same pairs. */
+  context?: Context;
+}
+
+export interface EncryptOptions extends TokenOptions {
+  /** Equal values with equal contexts give equal tokens under one version, which shows that they are equal. */
+  deterministic?: boolean;
+}
+
+export interface SearchOptions extends CallOptions {
+  /** Skips the read of the store, and so may miss rows under a version that another process has just made. */
+  allowStale?: boolean;
+}
+
+/** A stored, versioned key that turns values into short tokens. A string stands for its UTF-8 bytes. */
+export class Keyring extends BaseKeyring {
+  encrypt(value: Uint8Array | string, options?: EncryptOptions): Promise<string> {
+    const deterministic = options?.deterministic;
+    return this.#withValue('keyringEncrypt', value, options, (call, input) =>
+      this.#seal(call, input, checkFlag(deterministic, 'deterministic') ?? false),
+    );
+  }
+
+  decrypt(token: string, options?: TokenOptions): Promise<Buffer> {
+    const open = (call: Call): Buffer | Promise<Buffer> => {
+      const id = idIn(token, 'token');
+      const bytes = decodeToken(token);
+      return this.runtime.withVersion(this.identity, id, call, (keys) =>
+        openToken(keys, bytes, call.context),
+      );
+    };
+    return this.run('keyringDecrypt', options, open, wipe);
+  }
+
+  /** The same value under the active version. A deterministic token stays one unless `deterministic` is false. */
+  reencrypt(token: string, options?: EncryptOptions): Promise<string> {
+    const wanted = options?.deterministic;
+    return this.run('keyringReencrypt', options, async (call) => {
+      let deterministic = checkFlag(wanted, 'deterministic');
+      const id = idIn(token, 'token');
+      const bytes = decodeToken(token);
+      const plaintext = await this.runtime.withVersion(this.identity, id, call, (keys) => {
+        const plaintext = openToken(keys, bytes, call.context);
+        deterministic ??= isDeterministic(keys, bytes, plaintext, call.context);
+        return plaintext;
+      });
+      try {
+        return await this.#seal(call, { bytes: plaintext }, deterministic!);
+      } finally {
+        wipe(plaintext);
+      }
+    });
+  }
+
+  /** The term to store beside a value, under the active version. */
+  blindIndex(field: string, value: Uint8Array | string, options?: CallOptions): Promise<string> {
+    return this.#withValue('keyringBlindIndex', value, options, (call, input) => {
+      checkField(field);
+      return this.runtime.withActive(this.identity, call, (keys) => termFor(keys, field, input.bytes));
+    });
+  }
+
+  /** The terms to search for: one for each version that is not revoked, newest first. */
+  blindIndexTerms(field: string, value: Uint8Array | string, options?: SearchOptions): Promise<string[]> {
+    const allowStale = options?.allowStale;
+    return this.#withValue('keyringBlindIndexTerms', value, options, (call, input) => {
+      checkField(field);
+      return this.runtime.withEveryLive(this.identity, call, checkFlag(allowStale, 'allowStale'), (keys) =>
+        termFor(keys, field, input.bytes),
+      );
+    });
+  }
+
+  /** The deterministic tokens to search for: one for each version that is not revoked, newest first. */
+  deterministicTokens(value: Uint8Array | string, options?: TokenOptions & SearchOptions): Promise<string[]> {
+    const allowStale = options?.allowStale;
+    return this.#withValue('keyringDeterministicTokens', value, options, (call, input) =>
+      this.runtime.withEveryLive(this.identity, call, checkFlag(allowStale, 'allowStale'), (keys) =>
+        sealToken(keys, input.bytes, call.context, true),
+      ),
+    );
+  }
+
+  /** HMAC-SHA-256 under the active version, as text that names the version. */
+  hmac(data: Uint8Array | string, options?: TokenOptions): Promise<string> {
+    return this.#withValue('keyringHmac', data, options, (call, input) =>
+      this.runtime.withActive(this.identity, call, (keys) => hmacFor(keys, input.bytes, call.context)),
+    );
+  }
+
+  /** Throws where it cannot tell, as when the version is revoked or no provider answers. */
+  verifyHmac(data: Uint8Array | string, hmac: string, options?: TokenOptions): Promise<boolean> {
+    return this.#withValue('keyringVerifyHmac', data, options, async (call, input) => {
+      if (typeof hmac === 'string' && !(hmac.startsWith('pm1.') && this.versionOf(hmac))) return false;
+      const id = idIn(hmac, 'hmac');
+      const { runtime, identity } = this;
+      const isKnown =
+        (await runtime.records.recent(identity, call.signal)).versions.has(id) ||
+        (await runtime.records.fresh(identity, call.signal)).versions.has(id);
+      return (
+        isKnown &&
+        runtime.withVersion(identity, id, call, (keys) => hmacMatches(keys, input.bytes, call.context, hmac))
+      );
+    });
+  }
+
+  /** Replaces the limits. `false` leaves rotation to `rotate`. */
+  setRotation(rotateAfter: RotateAfter | false, options?: CallOptions): Promise<KeyringInfo> {
+    return this.report('keyringSetRotation', options, (call) =>
+      this.runtime.lifecycle.setPolicy(this.identity, parsePolicy('symmetric', { rotateAfter }), call),
+    );
+  }
+
+  #seal(call: Call, value: { readonly bytes: Buffer }, deterministic: boolean): string | Promise<string> {
+    return this.runtime.withActive(this.identity, call, (keys, version) => {
+      const token = sealToken(keys, value.bytes, call.context, deterministic);
+      this.runtime.usage.add(version, 1, value.bytes.length);
+      return token;
+    });
+  }
+
+  #withValue<T>(
+    operation: Operation,
+    value: unknown,
+    options: unknown,
+    work: (call: Call, input: Input) => T | Promise<T>,
+  ): Promise<T> {
+    return Input.lend(value, VALUE, (input) =>
+      this.run(operation, options, (call) => {
+        // This throws for a bad value, before the store or a provider is asked.
+        void input.bytes;
+        return chain(work(call, input), (result) => {
+          input.release();
+          return result;
+        });
+      }),
+    );
+  }
+}

@@ -1,0 +1,31 @@
+import type { CallSpec } from '../operations/call.js';
+
+/** The operations on one keyring, with the options that each takes. Their names are metric labels. */
+const TAKES = {
+  keyringEncrypt: ['context', 'deterministic'],
+  keyringDecrypt: ['context'],
+  keyringReencrypt: ['context', 'deterministic'],
+  keyringEncryptStream: ['context'],
+  keyringDecryptStream: ['context'],
+  keyringBlindIndex: [],
+  keyringBlindIndexTerms: ['allowStale'],
+  keyringDeterministicTokens: ['context', 'allowStale'],
+  keyringHmac: ['context'],
+  keyringVerifyHmac: ['context'],
+  keyringPublicKey: [],
+  keyringInfo: [],
+  keyringRotate: [],
+  keyringSetRotation: [],
+  keyringRewrap: [],
+  keyringRevoke: [],
+  keyringReinstate: [],
+  keyringRevokeVersion: [],
+  keyringReinstateVersion: [],
+  keyringDestroy: ['confirm'],
+} as const;
+
+export type Operation = keyof typeof TAKES;
+
+export function specFor(operation: Operation, resource: string): CallSpec {
+  return { operation, takes: TAKES[operation], resource };
+}

@@ -1,0 +1,95 @@
+import { KmsError, quote } from '../errors.js';
+
+export const DAY = 86_400_000;
+
+/** A version is replaced when it reaches any one of these. */
+export interface RotateAfter {
+  /** Default: 90. */
+  readonly days?: number;
+  readonly encryptions?: number;
+  /** Of plaintext. */
+  readonly bytes?: number;
+}
+
+export interface PublicKeyPolicy {
+  /** How long a public key is handed out. What was sealed under it opens for good. Default: 30. */
+  readonly validDays: number;
+  /** The most versions that are made in any 24 hours. Default: 5. */
+  readonly maxPerDay: number;
+  /** Default: 3072. */
+  readonly modulusLength: 2048 | 3072 | 4096;
+}
+
+export type Policy =
+  | { readonly kind: 'symmetric'; readonly rotateAfter: RotateAfter }
+  | ({ readonly kind: 'public-key' } & PublicKeyPolicy);
+
+/** What never changes about a keyring. */
+export interface Identity {
+  readonly id: string;
+  readonly name: string;
+  readonly keyId: string;
+  readonly kind: Policy['kind'];
+}
+
+/** A version's secret, protected by the providers. */
+export interface Wrapping {
+  /** An envelope's message, in base64. */
+  readonly envelope: string;
+  readonly providers: readonly string[];
+  readonly degraded: boolean;
+}
+
+/** Times are in milliseconds since 1970. */
+export interface VersionRecord extends Wrapping {
+  readonly id: string;
+  readonly number: number;
+  readonly createdAt: number;
+  readonly revokedAt: number | null;
+  readonly encryptions: number;
+  readonly bytes: number;
+}
+
+export interface KeyringRecord extends Identity {
+  readonly policy: Policy;
+  readonly createdAt: number;
+  readonly revokedAt: number | null;
+  /** Changes with everything but usage. */
+  readonly revision: string;
+  /** By id, oldest first. */
+  readonly versions: ReadonlyMap<string, VersionRecord>;
+  /** The last of `versions`. */
+  readonly active: VersionRecord;
+}
+
+export function notFound(name: string): KmsError {
+  return new KmsError('ERR_KEY_NOT_FOUND', `there is no keyring named ${quote(name)}`);
+}
+
+export function gone({ name }: Identity): KmsError {
+  return new KmsError('ERR_KEY_NOT_FOUND', `the keyring ${quote(name)} has been destroyed`);
+}
+
+export function conflict(message: string): KmsError {
+  return new KmsError('ERR_CONFLICT', message);
+}
+
+/** Throws if the keyring, or the version if one is given, is revoked. */
+export function assertUsable(ring: KeyringRecord, version?: VersionRecord): void {
+  if (ring.revokedAt === null && (version?.revokedAt ?? null) === null) return;
+  const part = ring.revokedAt === null ? `version ${version!.number} of ` : '';
+  throw new KmsError('ERR_KEY_DISABLED', `${part}the keyring ${quote(ring.name)} is revoked`);
+}
+
+/** When the active version is to be replaced, whatever its usage. */
+export function expiryOf({ policy }: KeyringRecord, { createdAt }: VersionRecord): number {
+  const days = policy.kind === 'symmetric' ? policy.rotateAfter.days : policy.validDays;
+  return createdAt + (days ?? Infinity) * DAY;
+}
+
+export function isDue(ring: KeyringRecord, usage: { encryptions: number; bytes: number }): boolean {
+  if (Date.now() >= expiryOf(ring, ring.active)) return true;
+  if (ring.policy.kind !== 'symmetric') return false;
+  const { encryptions = Infinity, bytes = Infinity } = ring.policy.rotateAfter;
+  return usage.encryptions >= encryptions || usage.bytes >= bytes;
+}

@@ -1,0 +1,32 @@
+import { aborted } from '../abort.js';
+
+/** How long a call that could go on with what is cached waits for something better. */
+const PATIENCE = 1000;
+
+/** Waits for work that others may share: an abort ends this wait alone. */
+export function waitFor<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  if (!signal) return work;
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(aborted());
+    if (signal.aborted) abort();
+    else signal.addEventListener('abort', abort, { once: true });
+    void work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort));
+  });
+}
+
+/** Resolves when `work` ends in any way, or has had its time. */
+export function briefly(work: Promise<unknown>): Promise<void> {
+  return new Promise((resolve) => {
+    const end = (): void => {
+      clearTimeout(timer);
+      resolve();
+    };
+    const timer = setTimeout(end, PATIENCE);
+    work.then(end, end);
+  });
+}
+
+/** Runs `next` at once if the value is there, which keeps the warm path free of promises. */
+export function chain<T, U>(value: T | Promise<T>, next: (value: T) => U | Promise<U>): U | Promise<U> {
+  return value instanceof Promise ? value.then(next) : next(value);
+}

@@ -1,0 +1,67 @@
+import {
+  Kysely,
+  PostgresAdapter,
+  PostgresIntrospector,
+  PostgresQueryCompiler,
+  SqliteAdapter,
+  SqliteIntrospector,
+  SqliteQueryCompiler,
+} from 'kysely';
+import { badConfig } from '../config/check.js';
+import { type Backend, driverFor } from './driver.js';
+import { openPostgres } from './postgres.js';
+import { openSqlite } from './sqlite.js';
+
+export interface ConnectOptions {
+  /** For getting a connection, and for each statement. Default: 5000 ms. */
+  timeout?: number;
+  /** Set for a database of ours: an SQLite file is then created if it is absent, and put in WAL mode. */
+  own?: boolean;
+}
+
+/**
+ * An open database, ours or a user's. Blobs come back as Buffers. A 64-bit integer is a string from
+ * PostgreSQL, and from SQLite a number where that is exact and a bigint otherwise.
+ */
+export interface Database<Tables = unknown> extends Omit<Backend, 'acquire'> {
+  readonly kind: 'sqlite' | 'postgres';
+  /** Inside a transaction, use only the transaction: SQLite has one connection. */
+  readonly db: Kysely<Tables>;
+}
+
+const dialects = {
+  sqlite: [SqliteAdapter, SqliteIntrospector, SqliteQueryCompiler],
+  postgres: [PostgresAdapter, PostgresIntrospector, PostgresQueryCompiler],
+} as const;
+
+/** Takes `sqlite:PATH` or `postgres://…`. PostgreSQL is first reached by the first statement. */
+export async function connect<Tables = unknown>(
+  url: string,
+  { timeout = 5000, own = false }: ConnectOptions = {},
+): Promise<Database<Tables>> {
+  const path = /^sqlite:(?:\/\/)?(.+)$/s.exec(url)?.[1];
+  if (path === undefined && !/^postgres(ql)?:\/\//.test(url)) {
+    throw badConfig('a database is given as sqlite:PATH or postgres://USER@HOST/DATABASE');
+  }
+  const kind = path === undefined ? 'postgres' : 'sqlite';
+  const backend = await (path === undefined
+    ? openPostgres(url, { timeout })
+    : openSqlite(path, { timeout, own }));
+
+  const [Adapter, Introspector, Compiler] = dialects[kind];
+  const db = new Kysely<Tables>({
+    dialect: {
+      createAdapter: () => new Adapter(),
+      createDriver: () => driverFor(backend),
+      createIntrospector: (db) => new Introspector(db),
+      createQueryCompiler: () => new Compiler(),
+    },
+  });
+  return {
+    kind,
+    db,
+    label: backend.label,
+    checkpoint: (erase) => backend.checkpoint(erase),
+    close: () => backend.close(),
+  };
+}

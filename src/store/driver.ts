@@ -1,0 +1,59 @@
+import type { CompiledQuery, DatabaseConnection, Driver, QueryResult } from 'kysely';
+import { KmsError } from '../errors.js';
+
+/** One connection, held by one caller. Every failure is a `KmsError`, and comes within the deadline. */
+export interface Session {
+  query(sql: string, parameters: readonly unknown[]): Promise<QueryResult<unknown>>;
+  begin(): Promise<void>;
+  commit(): Promise<void>;
+  /** Never rejects: the failure that led here is the one to report. */
+  rollback(): Promise<void>;
+  release(): void;
+}
+
+/** What differs between SQLite and PostgreSQL. */
+export interface Backend {
+  /** Says where the database is, without credentials. */
+  readonly label: string;
+  acquire(): Promise<Session>;
+  /** Moves committed changes into the database's own file. With `erase`, leaves no log of older ones. */
+  checkpoint(erase: boolean): Promise<void>;
+  close(): Promise<void>;
+}
+
+export function databaseClosed(): KmsError {
+  return new KmsError('ERR_CLOSED', 'the database has been closed');
+}
+
+export function unreachable(label: string, why: string): KmsError {
+  return new KmsError('ERR_STORE_UNAVAILABLE', `the database ${label} is unavailable: ${why}`);
+}
+
+export function refused(label: string, why: string): KmsError {
+  return new KmsError('ERR_STORE', `the database ${label} refused a statement: ${why}`);
+}
+
+class Connection implements DatabaseConnection {
+  constructor(readonly session: Session) {}
+
+  executeQuery<Row>({ sql, parameters }: CompiledQuery): Promise<QueryResult<Row>> {
+    return this.session.query(sql, parameters) as Promise<QueryResult<Row>>;
+  }
+
+  streamQuery(): never {
+    throw new KmsError('ERR_UNSUPPORTED', 'results are read in batches, not streamed');
+  }
+}
+
+/** Kysely's own drivers have no deadlines, and pass on errors that quote values. */
+export function driverFor(backend: Backend): Driver {
+  return {
+    init: async () => {},
+    acquireConnection: async () => new Connection(await backend.acquire()),
+    beginTransaction: ({ session }: Connection) => session.begin(),
+    commitTransaction: ({ session }: Connection) => session.commit(),
+    rollbackTransaction: ({ session }: Connection) => session.rollback(),
+    releaseConnection: async ({ session }: Connection) => session.release(),
+    destroy: () => backend.close(),
+  };
+}
