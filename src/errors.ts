@@ -14,6 +14,7 @@ export type ErrorCode =
   | 'ERR_ALL_PROVIDERS_FAILED'
   | 'ERR_CONFLICT'
   | 'ERR_UNSUPPORTED'
+  | 'ERR_AUDIT_FAILED'
   | 'ERR_IO'
   | 'ERR_STORE'
   | 'ERR_STORE_UNAVAILABLE'

@@ -1,6 +1,7 @@
 export { loadConfig } from './config/file.js';
 export { inspect } from './envelope/inspect.js';
 export { KmsError } from './errors.js';
+export { createMonitoringHandler } from './monitoring/handler.js';
 export { KMSIntegrationService } from './service.js';
 
 export type { AuditEntry } from './audit/entry.js';
@@ -12,6 +13,8 @@ export type { KMSEvents } from './monitoring/events.js';
 export type { HealthReport } from './monitoring/health.js';
 export type { CallOptions, CryptoOptions } from './operations/call.js';
 export type { CopyReport } from './operations/check-copies.js';
+export type { DrillReport } from './operations/drill-report.js';
+export type { DrillOptions } from './operations/drill.js';
 export type { Envelope, EnvelopeDecryptResult } from './operations/envelopes.js';
 export type { GenerateKeyResult, KeyChange, KeyInfo, KeyList } from './operations/keys.js';
 export type { DecryptResult, EncryptResult } from './operations/messages.js';

@@ -14,6 +14,8 @@ import { Metrics } from './monitoring/metrics.js';
 import { badArgument } from './operations/arguments.js';
 import type { CallOptions, CallSpec, CryptoOptions } from './operations/call.js';
 import { checkCopies, type CopyReport } from './operations/check-copies.js';
+import type { DrillReport } from './operations/drill-report.js';
+import { DRILL, drill, type DrillOptions } from './operations/drill.js';
 import { Engine } from './operations/engine.js';
 import {
   type Envelope,
@@ -56,7 +58,13 @@ export class KMSIntegrationService extends EventEmitter<KMSEvents> {
     const config = (this.#config = parseOptions(options));
     const announcer = new Announcer(this);
     this.registry = config.registry ?? new Registry();
-    this.#audit = new AuditLog(config.audit);
+    this.#audit = new AuditLog(config.audit, {
+      failed: (sink, entries, error) => {
+        this.#metrics.auditFailed(entries);
+        announcer.auditFailed({ sink, entries, error });
+      },
+      dropped: (entries) => this.#metrics.auditDropped(entries),
+    });
 
     const engine = (this.#engine = new Engine(config, {
       called: (...call) => this.#metrics.providerCall(...call),
@@ -68,10 +76,11 @@ export class KMSIntegrationService extends EventEmitter<KMSEvents> {
         announcer.emit('breaker', () => ({ provider, state, previous }));
       },
     }));
-    this.#health = new HealthChecker(engine.providers, config.policy, config.healthKey);
+    this.#health = new HealthChecker(engine.providers, config.policy, config.healthKey, this.#audit);
     this.#metrics = new Metrics(this.registry, {
       providers: () => this.#health.statuses(),
       cacheSize: () => engine.cache?.size ?? 0,
+      auditUp: () => this.#audit.problem === undefined,
     });
     this.#tracker = new Tracker(config, this.#audit, this.#metrics, announcer);
     this.#envelopes = new Envelopes(engine);
@@ -248,6 +257,22 @@ export class KMSIntegrationService extends EventEmitter<KMSEvents> {
   async healthCheck(): Promise<HealthReport> {
     if (this.#tracker.closed) throw closed();
     return this.#health.check();
+  }
+
+  /**
+   * `healthCheck` for the monitoring handler, which must answer in time although a provider hangs.
+   * @internal
+   */
+  async readiness(): Promise<HealthReport> {
+    if (this.#tracker.closed) throw closed();
+    return this.#health.readiness();
+  }
+
+  /** Simulates the loss of each provider. Live breakers, cached keys and provider metrics are untouched. */
+  drill(keyId: string, options?: DrillOptions): Promise<DrillReport> {
+    return this.#tracker.run(DRILL, keyId, options, (call) =>
+      this.#tracker.interruptible(call, (signal) => drill(this.#config, call, options ?? {}, signal)),
+    );
   }
 
   getProvider(name: string): ProviderHandle {

@@ -1,22 +1,58 @@
+import { parseKey } from '../key-bytes.js';
+import { CallbackSink } from './callback-sink.js';
 import type { AuditEntry } from './entry.js';
+import { FileSink } from './file-sink.js';
+import { KEY_BYTES } from './line.js';
 import type { AuditOptions } from './options.js';
+import { auditFailed, type Sink, type SinkObserver } from './sink.js';
 
-/** Keeps the newest entries in memory. */
+export interface AuditHealth {
+  readonly status: 'healthy' | 'unhealthy';
+  readonly error?: string;
+}
+
+/** Keeps the newest entries in memory, and hands every entry to the sinks. */
 export class AuditLog {
   /** Whether a result must wait for its entry. */
-  readonly refuses: boolean = false;
+  readonly refuses: boolean;
   readonly #capacity: number;
   readonly #ring: AuditEntry[] = [];
   #next = 0;
+  #sinks: Sink[] = [];
+  readonly #confirming = new Set<Promise<unknown>>();
 
-  constructor({ capacity = 10_000 }: AuditOptions) {
+  constructor(options: AuditOptions, observer: SinkObserver) {
+    const { capacity = 10_000, timeout = 5000, queueSize = 10_000, file, key, sink } = options;
     this.#capacity = capacity;
+    this.refuses = options.onFailure === 'refuse';
+    const settings = { refuses: this.refuses, timeout, queueSize, observer };
+    if (file) this.#sinks.push(new FileSink(file, parseKey(key!, KEY_BYTES, 'audit.key'), settings));
+    if (sink) this.#sinks.push(new CallbackSink(sink, settings));
   }
 
-  /** Gives a promise only where the result must wait for it, and be withheld if it rejects. */
+  /** Why a sink is failing, if one is. */
+  get problem(): string | undefined {
+    return this.#sinks.find(({ problem }) => problem)?.problem;
+  }
+
+  /** Rejects while no entry could be written, so that no key is changed without one. For refuse mode. */
+  admit(operation: string): Promise<void> | undefined {
+    const checks = this.#sinks.flatMap((sink) => sink.check() ?? []);
+    if (checks.length === 0 && !this.problem) return undefined;
+    return Promise.all(checks).then(() => {
+      if (this.problem) throw auditFailed(`${operation} was refused: ${this.problem}`);
+    });
+  }
+
+  /**
+   * Gives a promise only where the caller must wait for it. That rejects if the entry of a success was not
+   * written: the result must then be withheld, and the failure recorded in its place.
+   */
   record(entry: AuditEntry): Promise<void> | undefined {
-    this.#ring[this.#next] = entry;
-    this.#next = (this.#next + 1) % this.#capacity;
+    // A sink that has just failed is not waited for a second time.
+    if (this.refuses && entry.code !== 'ERR_AUDIT_FAILED') return this.#confirm(entry);
+    this.#keep(entry);
+    for (const sink of this.#sinks) sink.write(entry);
     return undefined;
   }
 
@@ -29,5 +65,40 @@ export class AuditLog {
     );
   }
 
-  async close(): Promise<void> {}
+  /** Nothing if there is no sink. It waits for none. */
+  health(): AuditHealth | undefined {
+    if (this.#sinks.length === 0) return undefined;
+    for (const sink of this.#sinks) void sink.check();
+    const error = this.problem;
+    return error ? { status: 'unhealthy', error } : { status: 'healthy' };
+  }
+
+  /** Later entries stay in memory. */
+  async close(): Promise<void> {
+    while (this.#confirming.size > 0) await Promise.allSettled(this.#confirming);
+    await Promise.all(this.#sinks.splice(0).map((sink) => sink.close()));
+  }
+
+  #keep(entry: AuditEntry): void {
+    this.#ring[this.#next] = entry;
+    this.#next = (this.#next + 1) % this.#capacity;
+  }
+
+  async #confirm(entry: AuditEntry): Promise<void> {
+    const failed = entry.status === 'failure';
+    if (failed) this.#keep(entry);
+    const outcomes = Promise.allSettled(
+      this.#sinks.map((sink) =>
+        failed ? sink.confirm(entry).catch(() => sink.write(entry)) : sink.confirm(entry),
+      ),
+    );
+    this.#confirming.add(outcomes);
+    const refusal = (await outcomes).find((outcome) => outcome.status === 'rejected');
+    this.#confirming.delete(outcomes);
+    if (refusal) {
+      const why = (refusal.reason as Error).message;
+      throw auditFailed(`${entry.operation} was carried out, but its result is withheld: ${why}`);
+    }
+    if (!failed) this.#keep(entry);
+  }
 }

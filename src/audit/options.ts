@@ -1,8 +1,47 @@
 import { z } from 'zod';
+import type { AuditEntry } from './entry.js';
 
 export interface AuditOptions {
   /** Entries kept in memory for `getAuditLog`. Default: 10 000. */
   capacity?: number;
+  /** Gets JSON Lines, chained with HMAC under `key`. */
+  file?: string;
+  /** 32 bytes, as bytes, hex or base64. */
+  key?: Uint8Array | string;
+  /** Gets each entry. The entry counts as written when this returns, or when its promise resolves. */
+  sink?: (entry: AuditEntry) => unknown;
+  /** `'refuse'` releases no result before its entry is written. Default: `'continue'`. */
+  onFailure?: 'continue' | 'refuse';
+  /** How long a sink may take over an entry. Default: 5000 ms. */
+  timeout?: number;
+  /** Entries that may wait for each sink. Default: 10 000. */
+  queueSize?: number;
 }
 
-export const auditSchema = z.strictObject({ capacity: z.int().min(1).max(10_000_000).optional() });
+const count = z.int().min(1).max(10_000_000);
+
+export const auditSchema = z
+  .strictObject({
+    capacity: count.optional(),
+    file: z
+      .string()
+      .regex(/^[^\0]+$/, 'must be a path')
+      .optional(),
+    key: z
+      .custom<Uint8Array | string>(
+        (value) => typeof value === 'string' || value instanceof Uint8Array,
+        'must be 32 bytes, given as bytes, hex or base64',
+      )
+      .optional(),
+    sink: z
+      .custom<AuditOptions['sink']>((value) => typeof value === 'function', 'must be a function')
+      .optional(),
+    onFailure: z.enum(['continue', 'refuse']).optional(),
+    timeout: z.int().min(1).max(3_600_000).optional(),
+    queueSize: count.optional(),
+  })
+  .refine(({ file, key }) => (file === undefined) === (key === undefined), 'file and key go together')
+  .refine(({ onFailure, file, sink }) => onFailure !== 'refuse' || (file ?? sink) !== undefined, {
+    path: ['onFailure'],
+    message: "'refuse' needs a file or a sink",
+  });

@@ -1,5 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import type { AuditEntry } from '../audit/entry.js';
+import type { SinkName } from '../audit/sink.js';
 import type { BreakerState } from '../breaker/circuit-breaker.js';
 import { errorName, type ProviderFailure } from '../errors.js';
 
@@ -30,11 +31,19 @@ export interface DegradedEvent {
   readonly causes: readonly ProviderFailure[];
 }
 
+export interface AuditFailureEvent {
+  readonly sink: SinkName;
+  /** How many it did not take. */
+  readonly entries: number;
+  readonly error: string;
+}
+
 export interface KMSEvents {
   operation: [OperationEvent];
   breaker: [BreakerEvent];
   failover: [FailoverEvent];
   degraded: [DegradedEvent];
+  auditFailure: [AuditFailureEvent];
 }
 
 /** Emits so that a listener which throws or rejects harms neither the operation nor the other listeners. */
@@ -57,6 +66,12 @@ export class Announcer {
         failed(error);
       }
     }
+  }
+
+  auditFailed(event: AuditFailureEvent): void {
+    this.warnOnce(`audit ${event.sink}`, event.error);
+    // Later, so that a listener which makes a call does not enter the sink that is reporting.
+    queueMicrotask(() => this.emit('auditFailure', () => event));
   }
 
   warnOnce(topic: string, message: string): void {

@@ -1,44 +1,34 @@
+import type { AuditHealth, AuditLog } from '../audit/log.js';
 import type { BreakerState } from '../breaker/circuit-breaker.js';
-import { unwrapCopy, wrapCopy } from '../breaker/copies.js';
 import { meetsPolicy, type WritePolicy } from '../breaker/fan-out.js';
 import type { GuardedProvider } from '../breaker/guarded-provider.js';
-import { serializeContext } from '../context.js';
-import { KEY_NAME } from '../envelope/format.js';
-import { type ErrorCode, type KmsError, unavailable, type UnavailableReason } from '../errors.js';
-import { randomKey, wipe } from '../key-bytes.js';
-
-export interface ProviderHealth {
-  readonly status: 'healthy' | 'unhealthy';
-  /** What was tried. `ping` shows only that the provider answers, and `none` only the breaker's state. */
-  readonly probe: 'wrap-unwrap' | 'wrap' | 'ping' | 'none';
-  /** Says why the probe used no key. */
-  readonly note?: string;
-  readonly breaker: BreakerState;
-  /** Milliseconds. */
-  readonly latency: number;
-  readonly error?: string;
-  readonly code?: ErrorCode;
-  readonly reason?: UnavailableReason;
-}
+import { Probe, type ProviderHealth } from './probe.js';
 
 export interface HealthReport {
-  /** `unhealthy` means that the write policy cannot be met. */
+  /** `unhealthy` means that no write can succeed: the write policy cannot be met, or the audit log refuses. */
   readonly overallStatus: 'healthy' | 'degraded' | 'unhealthy';
   readonly healthyProviders: number;
   readonly totalProviders: number;
   /** In fallback order. */
   readonly results: Readonly<Record<string, ProviderHealth>>;
+  /** Present with an audit file or callback. */
+  readonly audit?: AuditHealth;
   readonly timestamp: string;
 }
 
 /** However often it is asked, a provider sees one probe in this many milliseconds. */
 const FRESH_FOR = 1000;
 /** A probe's verdict stops counting after this long, since nothing may be probing any more. */
-const TRUSTED_FOR = 60_000;
+const TRUSTED_FOR = 300_000;
+/** Under the one second that Kubernetes gives a readiness check by default. */
+const PATIENCE = 500;
 
 /** Probes the providers through their breakers, so that a probe can be the trial that closes one. */
 export class HealthChecker {
   #inUse: { keyId: string; written: boolean } | undefined;
+  #hasHadKey = false;
+  /** The probes under way, or the last. */
+  #probes: Probe[] = [];
   #running: Promise<HealthReport> | undefined;
   #last: { report: HealthReport; at: number } | undefined;
   #stale = false;
@@ -47,13 +37,29 @@ export class HealthChecker {
     private readonly providers: readonly GuardedProvider[],
     private readonly policy: WritePolicy,
     private readonly healthKey: string | undefined,
+    private readonly audit: AuditLog,
   ) {}
 
   async check(): Promise<HealthReport> {
     const last = this.#last;
-    if (last && !this.#stale && performance.now() - last.at < FRESH_FOR) return structuredClone(last.report);
+    if (last && !this.#stale && !this.#running && performance.now() - last.at < FRESH_FOR)
+      return this.#withAudit(last.report);
     this.#running ??= this.#probeAll().finally(() => (this.#running = undefined));
-    return structuredClone(await this.#running);
+    return this.#withAudit(await this.#running);
+  }
+
+  /** Waits little for the rest once the write policy is met: one hung provider must not make a service unready. */
+  async readiness(): Promise<HealthReport> {
+    let timer: NodeJS.Timeout | undefined;
+    const early = new Promise<HealthReport>((resolve) => {
+      const look = (): void => {
+        const report = this.#report();
+        if (report.overallStatus === 'unhealthy') timer = setTimeout(look, PATIENCE / 5);
+        else resolve(this.#withAudit(report));
+      };
+      timer = setTimeout(look, PATIENCE);
+    });
+    return Promise.race([this.check(), early]).finally(() => clearTimeout(timer));
   }
 
   /** A key that is written with makes the better probe, since the process surely may wrap with it. */
@@ -61,7 +67,9 @@ export class HealthChecker {
     const before = this.#inUse;
     if (before && ((before.written && !written) || (before.keyId === keyId && before.written === written)))
       return;
-    if (!before) this.invalidate();
+    // Only once, or traffic under a key that probes give up on would defeat the cache.
+    if (!this.#hasHadKey) this.invalidate();
+    this.#hasHadKey = true;
     this.#inUse = { keyId, written };
   }
 
@@ -83,84 +91,55 @@ export class HealthChecker {
   }
 
   async #probeAll(): Promise<HealthReport> {
+    // Cleared first, because what changes during the probes may not show in them.
+    this.#stale = false;
     const inUse = this.healthKey === undefined ? this.#inUse : undefined;
-    const keyId = this.healthKey ?? inUse?.keyId;
-    let results = await Promise.all(this.providers.map((provider) => probe(provider, keyId)));
+    await this.#probe(this.healthKey ?? inUse?.keyId);
 
     // A tenant's key that was retired, or a role that may only read, must not take the service out of rotation.
     const refusals = ['ERR_KEY_DISABLED', 'ERR_KEY_NOT_FOUND', inUse?.written ? '' : 'ERR_ACCESS_DENIED'];
-    const answers = results.filter(
-      ({ note, code }, index) =>
-        !note && code !== 'ERR_PROVIDER_UNAVAILABLE' && this.providers[index]!.adapter.createKey,
-    );
+    const answers = this.#probes
+      .filter(({ provider }) => provider.adapter.createKey)
+      .map(({ health }) => health)
+      .filter(({ note, code }) => !note && code !== 'ERR_PROVIDER_UNAVAILABLE');
     if (inUse && answers.length > 0 && answers.every(({ code }) => code && refusals.includes(code))) {
       if (this.#inUse === inUse) this.#inUse = undefined;
-      results = await Promise.all(this.providers.map((provider) => probe(provider, undefined)));
+      await this.#probe(undefined);
     }
+    this.#last = { report: this.#report(), at: performance.now() };
+    return this.#last.report;
+  }
 
-    const healthy = this.providers.filter((_, index) => results[index]!.status === 'healthy');
-    const writable = healthy.filter(({ entry }) => entry.writes).map(({ name }) => name);
-    const allHealthy = healthy.length === results.length;
-    const report: HealthReport = {
-      overallStatus: !meetsPolicy(this.policy, writable) ? 'unhealthy' : allHealthy ? 'healthy' : 'degraded',
-      healthyProviders: healthy.length,
-      totalProviders: results.length,
-      results: Object.fromEntries(this.providers.map(({ name }, index) => [name, results[index]!])),
+  async #probe(keyId: string | undefined): Promise<void> {
+    this.#probes = this.providers.map((provider) => new Probe(provider, keyId));
+    await Promise.all(this.#probes.map(({ done }) => done));
+  }
+
+  #report(): HealthReport {
+    const probes = this.#probes;
+    const healthy = probes.filter(({ health }) => health.status === 'healthy').length;
+    const writable = probes.filter((probe) => probe.writable).map(({ provider }) => provider.name);
+    const stops = ({ writable, health: { code, note } }: Probe): boolean =>
+      !writable && !note && (code === 'ERR_ACCESS_DENIED' || code === 'ERR_KEY_DISABLED');
+    const canWrite =
+      meetsPolicy(this.policy, writable) && !(this.policy.onDenied === 'stop' && probes.some(stops));
+    return {
+      overallStatus: !canWrite ? 'unhealthy' : healthy === probes.length ? 'healthy' : 'degraded',
+      healthyProviders: healthy,
+      totalProviders: probes.length,
+      results: Object.fromEntries(probes.map(({ provider, health }) => [provider.name, health])),
       timestamp: new Date().toISOString(),
     };
-    this.#last = { report, at: performance.now() };
-    this.#stale = false;
-    return report;
   }
-}
 
-async function probe(provider: GuardedProvider, keyId: string | undefined): Promise<ProviderHealth> {
-  const { adapter, entry, breaker } = provider;
-  const started = performance.now();
-  let kind: Pick<ProviderHealth, 'probe' | 'note'>;
-  let work: Promise<void>;
-  if (keyId !== undefined && entry.writes) {
-    kind = { probe: adapter.writeOnly ? 'wrap' : 'wrap-unwrap' };
-    work = roundTrip(provider, keyId);
-  } else {
-    const why = entry.writes ? 'there is no healthKey and no key in use' : 'it is never written to';
-    if (adapter.ping) {
-      kind = { probe: 'ping', note: `${why}, so this shows only that it answers` };
-      work = provider.call('ping', (signal) => adapter.ping!(signal));
-    } else {
-      kind = { probe: 'none', note: `${why}, and it has no ping, so this shows only its breaker` };
-      const isOpen = breaker.getState().state === 'OPEN';
-      work = isOpen
-        ? Promise.reject(unavailable('breaker-open', 'its circuit breaker is open'))
-        : Promise.resolve();
-    }
-  }
-  const outcome = await work.then(
-    () => ({ status: 'healthy' as const }),
-    ({ message, code, reason }: KmsError) => ({
-      status: 'unhealthy' as const,
-      error: message,
-      code,
-      ...(reason && { reason }),
-    }),
-  );
-  const latency = Math.round((performance.now() - started) * 10) / 10;
-  return { ...outcome, ...kind, breaker: breaker.getState().state, latency };
-}
-
-async function roundTrip(provider: GuardedProvider, keyId: string): Promise<void> {
-  const context = { [KEY_NAME]: keyId };
-  const binding = { keyId, context, aad: serializeContext(context) };
-  const sent = randomKey(32);
-  let received: Buffer | undefined;
-  try {
-    const copy = await wrapCopy(provider, sent, binding);
-    if (provider.adapter.writeOnly) return;
-    received = await unwrapCopy(provider, copy, binding);
-    if (!received.equals(sent))
-      throw unavailable('bad-reply', 'it unwrapped another key than it had wrapped');
-  } finally {
-    wipe(sent);
-    wipe(received);
+  /** A copy. The log's state costs nothing to read, so it is never cached. */
+  #withAudit(report: HealthReport): HealthReport {
+    const audit = this.audit.health();
+    const refuses = audit?.error !== undefined && this.audit.refuses;
+    return {
+      ...structuredClone(report),
+      ...(audit && { audit }),
+      ...(refuses && { overallStatus: 'unhealthy' }),
+    };
   }
 }

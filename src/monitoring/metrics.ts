@@ -1,11 +1,13 @@
-import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
+import { Gauge, type Metric, type Registry } from 'prom-client';
 import type { BreakerState } from '../breaker/circuit-breaker.js';
-import type { ErrorCode, KmsError } from '../errors.js';
+import type { ErrorCode, KmsError, UnavailableReason } from '../errors.js';
+import { type Distribution, TalliedCounter, TalliedHistogram, type Tally } from './tallies.js';
 
 /** What the gauges read when they are scraped. */
 export interface GaugeSource {
   providers(): { name: string; state: BreakerState; up: boolean }[];
   cacheSize(): number;
+  auditUp(): boolean;
 }
 
 const OPERATION_BUCKETS = [0.0001, 0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 60];
@@ -19,6 +21,14 @@ const ERROR_CLASSES: Partial<Record<ErrorCode, string>> = {
   ERR_CONFIG: 'config',
 };
 
+const REASONS: UnavailableReason[] = ['outage', 'timeout', 'throttled', 'credentials', 'bad-reply'];
+
+interface OperationSeries {
+  readonly success: Tally;
+  readonly failure: Tally;
+  readonly seconds: Distribution;
+}
+
 /** Instances that share a registry share its series: counts add up, and a gauge shows the worst of them. */
 const sourcesByRegistry = new WeakMap<Registry, Set<GaugeSource>>();
 
@@ -28,8 +38,13 @@ export class Metrics {
   readonly #source: GaugeSource;
   readonly #sources: Set<GaugeSource>;
   readonly #counters;
-  readonly #operationSeconds: Histogram;
-  readonly #callSeconds: Histogram;
+  readonly #operationSeconds: TalliedHistogram;
+  readonly #callSeconds: TalliedHistogram;
+  readonly #operations = new Map<string, OperationSeries>();
+  readonly #hits: Tally;
+  readonly #misses: Tally;
+  readonly #degraded: Tally;
+  readonly #missing = new Map<string, Tally>();
 
   constructor(registry: Registry, source: GaugeSource) {
     this.#registry = registry;
@@ -37,13 +52,14 @@ export class Metrics {
     this.#sources = sourcesByRegistry.get(registry) ?? new Set();
     sourcesByRegistry.set(registry, this.#sources.add(source));
 
-    const counter = (name: string, help: string, ...labelNames: string[]): Counter =>
-      this.#shared(`${name}_total`, (common) => new Counter({ ...common, help, labelNames }));
-    const histogram = (name: string, help: string, buckets: number[], ...labelNames: string[]): Histogram =>
-      this.#shared(
-        `${name}_duration_seconds`,
-        (common) => new Histogram({ ...common, help, buckets, labelNames }),
-      );
+    const counter = (name: string, help: string, ...labelNames: string[]): TalliedCounter =>
+      this.#shared(`${name}_total`, (common) => new TalliedCounter({ ...common, help, labelNames }));
+    const histogram = (suffix: string, help: string, buckets: number[]): TalliedHistogram =>
+      this.#shared(`${suffix}_duration_seconds`, ({ name }) => {
+        const created = new TalliedHistogram(name, help, buckets);
+        registry.registerMetric(created as unknown as Metric);
+        return created;
+      });
 
     this.#counters = {
       operations: counter('operations', 'Operations, by outcome.', 'operation', 'status'),
@@ -70,45 +86,45 @@ export class Metrics {
       missingCopies: counter('missing_copies', "Writes without this provider's copy.", 'provider'),
       cacheHits: counter('cache_hits', 'Operations served by a cached data key.'),
       cacheMisses: counter('cache_misses', 'Operations that had to wait for a data key.'),
-      auditFailures: counter('audit_failures', 'Audit entries that a sink did not take.'),
+      auditFailures: counter('audit_failures', 'Audit entries that a sink did not take at the first try.'),
+      auditDropped: counter('audit_dropped', 'Audit entries that a sink will never get.'),
     };
-    this.#operationSeconds = histogram(
-      'operation',
-      'How long operations took.',
-      OPERATION_BUCKETS,
-      'operation',
-    );
-    this.#callSeconds = histogram(
-      'provider_call',
-      'How long calls to providers took.',
-      CALL_BUCKETS,
-      'provider',
-      'action',
-    );
+    this.#operationSeconds = histogram('operation', 'How long operations took.', OPERATION_BUCKETS);
+    this.#callSeconds = histogram('provider_call', 'How long calls to providers took.', CALL_BUCKETS);
+    this.#hits = this.#counters.cacheHits.tally();
+    this.#misses = this.#counters.cacheMisses.tally();
+    this.#degraded = this.#counters.degradedWrites.tally();
     this.#addGauges();
 
     // A series that starts above zero shows no increase, and an alert would miss its first events.
-    const { failovers, hedges, missingCopies, breakerChanges } = this.#counters;
+    const { failovers, hedges, missingCopies, breakerChanges, callErrors, operationErrors } = this.#counters;
+    for (const operation of ['encrypt', 'decrypt']) this.#seriesOf(operation);
+    for (const code of ['ERR_ALL_PROVIDERS_FAILED', 'ERR_TOO_FEW_COPIES', 'ERR_AUDIT_FAILED'])
+      operationErrors.tally({ code });
     for (const { name: provider } of source.providers()) {
-      for (const each of [failovers, hedges, missingCopies]) each.inc({ provider }, 0);
+      for (const each of [failovers, hedges]) each.tally({ provider });
+      this.#missing.set(provider, missingCopies.tally({ provider }));
       for (const state of Object.keys(STATE_VALUES))
-        breakerChanges.inc({ provider, state: state.toLowerCase() }, 0);
+        breakerChanges.tally({ provider, state: state.toLowerCase() });
+      for (const each of [...REASONS, ...Object.values(ERROR_CLASSES)])
+        callErrors.tally({ provider, class: each });
     }
   }
 
   operation(operation: string, milliseconds: number, error: KmsError | undefined): void {
-    this.#counters.operations.inc({ operation, status: error ? 'failure' : 'success' });
-    this.#operationSeconds.observe({ operation }, milliseconds / 1000);
+    const series = this.#operations.get(operation) ?? this.#seriesOf(operation);
+    (error ? series.failure : series.success).count++;
+    series.seconds.observe(milliseconds / 1000);
     if (error) this.#counters.operationErrors.inc({ code: error.code });
   }
 
   cacheLookup(hit: boolean): void {
-    (hit ? this.#counters.cacheHits : this.#counters.cacheMisses).inc();
+    (hit ? this.#hits : this.#misses).count++;
   }
 
   providerCall(provider: string, action: string, milliseconds: number, error?: KmsError): void {
     this.#counters.calls.inc({ provider, action });
-    this.#callSeconds.observe({ provider, action }, milliseconds / 1000);
+    this.#callSeconds.distribution({ provider, action }).observe(milliseconds / 1000);
     if (!error || error.code === 'ERR_ABORTED' || error.code === 'ERR_CLOSED') return;
     this.#counters.callErrors.inc({ provider, class: error.reason ?? ERROR_CLASSES[error.code] ?? 'other' });
   }
@@ -126,16 +142,30 @@ export class Metrics {
   }
 
   degradedWrite(missing: readonly string[]): void {
-    this.#counters.degradedWrites.inc();
-    for (const provider of missing) this.#counters.missingCopies.inc({ provider });
+    this.#degraded.count++;
+    for (const provider of missing) this.#missing.get(provider)!.count++;
   }
 
-  auditFailed(): void {
-    this.#counters.auditFailures.inc();
+  auditFailed(entries: number): void {
+    this.#counters.auditFailures.inc(entries);
+  }
+
+  auditDropped(entries: number): void {
+    this.#counters.auditDropped.inc(entries);
   }
 
   close(): void {
     this.#sources.delete(this.#source);
+  }
+
+  #seriesOf(operation: string): OperationSeries {
+    const series = {
+      success: this.#counters.operations.tally({ operation, status: 'success' }),
+      failure: this.#counters.operations.tally({ operation, status: 'failure' }),
+      seconds: this.#operationSeconds.distribution({ operation }),
+    };
+    this.#operations.set(operation, series);
+    return series;
   }
 
   #addGauges(): void {
@@ -170,12 +200,17 @@ export class Metrics {
       Math.min,
     );
 
-    function collect(this: Gauge): void {
-      this.set([...sources].reduce((sum, source) => sum + source.cacheSize(), 0));
-    }
-    this.#shared(
-      'cache_entries',
-      (common) => new Gauge({ ...common, help: 'Data keys in the cache.', collect }),
+    const single = (name: string, help: string, value: (all: GaugeSource[]) => number): void => {
+      function collect(this: Gauge): void {
+        this.set(value([...sources]));
+      }
+      this.#shared(name, (common) => new Gauge({ ...common, help, collect }));
+    };
+    single('cache_entries', 'Data keys in the cache.', (all) =>
+      all.reduce((sum, source) => sum + source.cacheSize(), 0),
+    );
+    single('audit_up', '0 while an audit sink is failing.', (all) =>
+      Number(all.every((source) => source.auditUp())),
     );
   }
 

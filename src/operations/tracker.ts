@@ -8,7 +8,7 @@ import { errorName, KmsError, toKmsError } from '../errors.js';
 import type { Announcer } from '../monitoring/events.js';
 import type { Metrics } from '../monitoring/metrics.js';
 import { contextLength, NO_CONTEXT } from './arguments.js';
-import { attemptsOf, Call, type CallSpec } from './call.js';
+import { attemptsOf, Call, type CallSpec, NO_ATTEMPTS } from './call.js';
 
 /** What every operation goes through: its arguments' check, `authorize`, the audit log, metrics and events. */
 export class Tracker {
@@ -31,8 +31,8 @@ export class Tracker {
   }
 
   /**
-   * Without an `authorize` hook, `work` starts before this returns. `discard` gets a result that is withheld
-   * because its audit entry could not be written.
+   * Unless `authorize` or the audit log has to be waited for, `work` starts before this returns. `discard` gets
+   * a result that is withheld because its audit entry could not be written.
    */
   async run<T>(
     spec: CallSpec,
@@ -42,31 +42,27 @@ export class Tracker {
     discard?: (withheld: T) => void,
   ): Promise<T> {
     const call = this.begin(spec, keyId, options);
-    let result: T;
     this.#active++;
     try {
       const admission = this.admit(call);
       if (admission) await admission;
       const outcome = work(call);
-      result = outcome instanceof Promise ? await outcome : outcome;
+      const result = outcome instanceof Promise ? await outcome : outcome;
+      const entry = this.#entry(call);
+      const written = this.audit.record(entry);
+      if (written) {
+        await written.catch((error: unknown) => {
+          discard?.(result);
+          throw error;
+        });
+      }
+      this.#report(call, entry);
+      return result;
     } catch (error) {
       throw await this.fail(call, error);
     } finally {
-      // The entry below is recorded before `close` can resume.
       if (--this.#active === 0) this.#onIdle?.();
     }
-    const entry = this.#entry(call);
-    const written = this.audit.record(entry);
-    if (written) {
-      try {
-        await written;
-      } catch (error) {
-        discard?.(result);
-        throw await this.fail(call, error);
-      }
-    }
-    this.#report(call, entry);
-    return result;
   }
 
   begin(spec: CallSpec, keyId: unknown, options: unknown): Call {
@@ -75,10 +71,15 @@ export class Tracker {
 
   /** Throws or rejects if the call may not go on. */
   admit(call: Call): Promise<void> | undefined {
-    if (this.#closed) throw closed();
-    if (call.problem) throw call.problem;
-    if (call.signal?.aborted) throw aborted();
-    return this.config.authorize && this.#authorize(this.config.authorize, call);
+    this.#checkLive(call);
+    const allowed = this.config.authorize && this.#authorize(this.config.authorize, call);
+    if (!this.audit.refuses) return allowed;
+    // Asked last, so that a caller who is not allowed learns nothing of the log.
+    const logged = (): Promise<void> | undefined => {
+      const checked = this.audit.admit(call.operation);
+      return checked && this.#wait(call, checked);
+    };
+    return allowed ? allowed.then(logged) : logged();
   }
 
   /** For a stream, which releases results before it ends: where they must wait for an entry, it is written now. */
@@ -100,8 +101,7 @@ export class Tracker {
     const entry = this.#entry(call, error);
     const written = this.audit.record(entry);
     this.#report(call, entry, error);
-    // The call's own failure says more than the log's, which is counted where it happens.
-    await written?.catch(() => {});
+    if (written) await written;
     return error;
   }
 
@@ -118,28 +118,54 @@ export class Tracker {
     if (this.#active > 0) await new Promise<void>((resolve) => (this.#onIdle = resolve));
   }
 
-  async #authorize(
-    authorize: Authorize,
-    { operation, keyId, resource, actor, context, signal }: Call,
-  ): Promise<void> {
-    const denied = (why: string): KmsError =>
-      new KmsError('ERR_ACCESS_DENIED', `${operation} was refused: the authorize hook ${why}`);
-    const ask = async (): Promise<unknown> =>
-      authorize({ operation, keyId: keyId || undefined, ...(resource && { resource }), actor, context });
-    const answer = ask().catch((error: unknown) => {
-      throw denied(`threw (${errorName(error)})`);
-    });
+  /** Runs `work` with a signal that fires when the caller's does, and when the service closes. */
+  async interruptible<T>({ signal }: Call, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
     const controller = new AbortController();
     const abort = (): void => controller.abort(aborted());
     const forget = this.onClose(() => controller.abort(closed()));
+    if (this.#closed) controller.abort(closed());
+    if (signal?.aborted) abort();
     signal?.addEventListener('abort', abort);
     try {
-      if ((await until(controller.signal, answer)) !== true) throw denied('did not allow it');
-      if (this.#closed) throw closed();
+      return await work(controller.signal);
     } finally {
       forget();
       signal?.removeEventListener('abort', abort);
     }
+  }
+
+  #checkLive(call: Call): void {
+    if (this.#closed) throw closed();
+    if (call.problem) throw call.problem;
+    if (call.signal?.aborted) throw aborted();
+  }
+
+  async #wait(call: Call, condition: Promise<void>): Promise<void> {
+    await this.interruptible(call, (signal) => until(signal, condition));
+    this.#checkLive(call);
+  }
+
+  #authorize(authorize: Authorize, call: Call): Promise<void> | undefined {
+    const { operation, keyId, resource, actor, context } = call;
+    const deny = (why: string): never => {
+      throw new KmsError('ERR_ACCESS_DENIED', `${operation} was refused: the authorize hook ${why}`);
+    };
+    const threw = (error: unknown): never => deny(`threw (${errorName(error)})`);
+    let answer: unknown;
+    try {
+      answer = authorize({
+        operation,
+        keyId: keyId || undefined,
+        ...(resource && { resource }),
+        actor,
+        context,
+      });
+    } catch (error) {
+      threw(error);
+    }
+    if (answer === true) return void this.#checkLive(call);
+    const judge = (settled: unknown): void => (settled === true ? undefined : deny('did not allow it'));
+    return this.#wait(call, Promise.resolve(answer).then(judge, threw));
   }
 
   #entry(call: Call, error?: KmsError): AuditEntry {
@@ -181,7 +207,7 @@ export class Tracker {
       announcer.emit('degraded', () => ({ operation, keyId, ...coverage }));
     }
     // Failover would hide a missing SDK or a wrong passphrase for good.
-    for (const { provider, code, message } of error ? [] : call.attempts) {
+    for (const { provider, code, message } of error ? NO_ATTEMPTS : call.attempts) {
       if (code === 'ERR_CONFIG')
         announcer.warnOnce(`provider ${provider}`, `${provider} is being passed over: ${message}`);
     }

@@ -1,0 +1,86 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Registry } from 'prom-client';
+import { KmsError, toKmsError } from '../errors.js';
+import type { HealthReport } from './health.js';
+
+/** A `KMSIntegrationService`. */
+interface Monitored {
+  readonly registry: Registry;
+  healthCheck(): Promise<HealthReport>;
+  /** @internal */
+  readiness(): Promise<HealthReport>;
+}
+
+/** Takes the arguments of `node:http`, Express or Fastify. With `next`, it passes on other paths. */
+export type MonitoringHandler = (
+  request: IncomingMessage | { raw: IncomingMessage },
+  response: ServerResponse | { raw: ServerResponse; hijack(): unknown },
+  next?: () => void,
+) => void;
+
+interface Reply {
+  status: number;
+  body: string;
+  headers?: Record<string, string>;
+}
+
+/** Scrapes start at most one probe in this many milliseconds. */
+const PROBE_EVERY = 10_000;
+
+const json = (status: number, value: unknown): Reply => ({ status, body: `${JSON.stringify(value)}\n` });
+
+/** Serves `/healthz`, `/readyz` and `/metrics`. */
+export function createMonitoringHandler(kms: Monitored): MonitoringHandler {
+  if (typeof (kms as Monitored | undefined)?.readiness !== 'function')
+    throw new KmsError('ERR_INVALID_ARGUMENT', 'createMonitoringHandler takes a KMSIntegrationService');
+  let probedAt = -Infinity;
+
+  const routes: Record<string, () => Promise<Reply>> = {
+    healthz: async () => json(200, { status: 'ok' }),
+    async readyz() {
+      const report = await kms.readiness();
+      return json(report.overallStatus === 'unhealthy' ? 503 : 200, report);
+    },
+    async metrics() {
+      const body = await kms.registry.metrics();
+      // For the next scrape: without traffic, nothing else would tell that a provider is gone, or back.
+      if (performance.now() - probedAt >= PROBE_EVERY) {
+        probedAt = performance.now();
+        kms.healthCheck().catch(() => {});
+      }
+      return { status: 200, body, headers: { 'content-type': kms.registry.contentType } };
+    },
+  };
+
+  async function answer(route: string | undefined, method: string | undefined): Promise<Reply> {
+    if (!route) return json(404, { error: 'the routes are /healthz, /readyz and /metrics' });
+    if (method !== 'GET' && method !== 'HEAD')
+      return { ...json(405, { error: 'use GET' }), headers: { allow: 'GET, HEAD' } };
+    return routes[route]!().catch((cause: unknown) => {
+      const { code, message } = toKmsError(cause);
+      return json(code === 'ERR_CLOSED' ? 503 : 500, { code, error: message });
+    });
+  }
+
+  return (request, response, next) => {
+    const { url = '', method } = 'raw' in request ? request.raw : request;
+    // Express takes its mount path off the URL. Fastify keeps its prefix, but has done the routing itself.
+    const pattern = 'raw' in request ? /\/(healthz|readyz|metrics)\/?$/ : /^\/(healthz|readyz|metrics)\/?$/;
+    const route = pattern.exec(url.split('?', 1)[0]!)?.[1];
+    if (!route && typeof next === 'function') return next();
+    if ('hijack' in response) response.hijack();
+    const raw = 'hijack' in response ? response.raw : response;
+    void answer(route, method).then(({ status, body, headers }) => {
+      // The host's own timeout may have answered by now.
+      if (raw.headersSent) return;
+      raw.writeHead(status, {
+        'content-type': 'application/json; charset=utf-8',
+        'content-length': Buffer.byteLength(body),
+        'cache-control': 'no-store',
+        'x-content-type-options': 'nosniff',
+        ...headers,
+      });
+      raw.end(method === 'HEAD' ? undefined : body);
+    });
+  };
+}

@@ -1,0 +1,103 @@
+import { Counter } from 'prom-client';
+
+/*
+ * prom-client hashes and checks a series' labels at each update, which costs more than a small operation.
+ * These give out plain objects to count on, and read them when they are scraped.
+ */
+
+type Labels = Record<string, string>;
+
+export interface Tally {
+  count: number;
+}
+
+export class TalliedCounter extends Counter {
+  /** Not a field: the base class calls `reset` before fields exist. */
+  declare private tallies: Map<string, Tally & { labels: Labels }> | undefined;
+
+  /** The series shows from now on, at zero. */
+  tally(labels: Labels = {}): Tally {
+    return seriesIn((this.tallies ??= new Map()), labels, () => ({ labels, count: 0 }));
+  }
+
+  /** prom-client calls it before it reads the values. */
+  collect(): void {
+    for (const tally of this.tallies?.values() ?? []) {
+      this.inc(tally.labels, tally.count);
+      tally.count = 0;
+    }
+  }
+
+  override reset(): void {
+    super.reset();
+    for (const tally of this.tallies?.values() ?? []) tally.count = 0;
+  }
+}
+
+export class Distribution {
+  /** Not cumulative. The last is for values over every bound. */
+  readonly counts: Float64Array;
+  sum = 0;
+
+  constructor(
+    readonly labels: Labels,
+    private readonly bounds: readonly number[],
+  ) {
+    this.counts = new Float64Array(bounds.length + 1);
+  }
+
+  observe(value: number): void {
+    let index = 0;
+    while (index < this.bounds.length && value > this.bounds[index]!) index++;
+    this.counts[index]!++;
+    this.sum += value;
+  }
+}
+
+/** What a registry needs of a histogram. prom-client's own takes observations only one at a time. */
+export class TalliedHistogram {
+  readonly type = 'histogram';
+  readonly aggregator = 'sum';
+  readonly #series = new Map<string, Distribution>();
+
+  constructor(
+    readonly name: string,
+    readonly help: string,
+    private readonly bounds: readonly number[],
+  ) {}
+
+  distribution(labels: Labels): Distribution {
+    return seriesIn(this.#series, labels, () => new Distribution(labels, this.bounds));
+  }
+
+  async get(): Promise<object> {
+    const { name, help, type, aggregator } = this;
+    const values = [...this.#series.values()].flatMap(({ labels, counts, sum }) => {
+      let count = 0;
+      const buckets = Array.from(counts, (each, index) => ({
+        metricName: `${name}_bucket`,
+        labels: { le: this.bounds[index] ?? '+Inf', ...labels },
+        value: (count += each),
+      }));
+      return [
+        ...buckets,
+        { metricName: `${name}_sum`, labels: { ...labels }, value: sum },
+        { metricName: `${name}_count`, labels: { ...labels }, value: count },
+      ];
+    });
+    return { name, help, type, aggregator, values };
+  }
+
+  reset(): void {
+    for (const series of this.#series.values()) {
+      series.counts.fill(0);
+      series.sum = 0;
+    }
+  }
+}
+
+function seriesIn<T>(all: Map<string, T>, labels: Labels, create: () => T): T {
+  const id = JSON.stringify(labels);
+  if (!all.has(id)) all.set(id, create());
+  return all.get(id)!;
+}
