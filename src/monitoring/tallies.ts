@@ -17,7 +17,8 @@ export class TalliedCounter extends Counter {
 
   /** The series shows from now on, at zero. */
   tally(labels: Labels = {}): Tally {
-    return seriesIn((this.tallies ??= new Map()), labels, () => ({ labels, count: 0 }));
+    this.tallies ??= new Map();
+    return seriesIn(this.tallies, labels, () => ({ labels, count: 0 }));
   }
 
   /** prom-client calls it before it reads the values. */
