@@ -8,6 +8,30 @@ export function closed(): KmsError {
   return new KmsError('ERR_CLOSED', 'the service has been closed');
 }
 
+const listenersOf = new WeakMap<AbortSignal, Set<() => void>>();
+const nothing = (): void => {};
+
+function notify(event: Event): void {
+  for (const listener of listenersOf.get(event.target as AbortSignal) ?? []) listener();
+}
+
+/**
+ * Listens to a caller's signal, and gives the way to stop. One signal often serves all of a program's calls,
+ * and Node takes more than ten listeners for a leak, so they share one.
+ */
+export function onAbort(signal: AbortSignal | undefined, listener: () => void): () => void {
+  if (!signal) return nothing;
+  const listeners = listenersOf.get(signal) ?? new Set();
+  if (listeners.size === 0) {
+    listenersOf.set(signal, listeners);
+    signal.addEventListener('abort', notify);
+  }
+  listeners.add(listener);
+  return () => {
+    if (listeners.delete(listener) && listeners.size === 0) signal.removeEventListener('abort', notify);
+  };
+}
+
 /**
  * Settles with `work`, or rejects with the signal's reason as soon as that fires. SDKs do not all honour
  * a signal, so a result can still come later: it goes to `discard`.

@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { aborted, closed, until } from '../abort.js';
+import { aborted, closed, onAbort, until } from '../abort.js';
 import { errorName, KmsError, unavailable } from '../errors.js';
 import type { KeyRef, Provider } from '../providers/provider.js';
 import { type BreakerState, CircuitBreaker, type Verdict } from './circuit-breaker.js';
+import { setDeadline } from './deadline.js';
 
 export interface GuardSettings {
   /** For one call, with its credentials and retries. Default: 5000 ms. */
@@ -57,6 +58,7 @@ export class GuardedProvider {
   suspect = false;
   readonly #running = new Set<AbortController>();
   #closed = false;
+  #prepared = false;
 
   constructor(
     readonly entry: ProviderEntry,
@@ -86,8 +88,7 @@ export class GuardedProvider {
     if (!permit) throw unavailable('breaker-open', 'its circuit breaker is open');
 
     const controller = new AbortController();
-    const cancel = (): void => controller.abort(aborted());
-    options.signal?.addEventListener('abort', cancel, { once: true });
+    const forget = onAbort(options.signal, () => controller.abort(aborted()));
     this.#running.add(controller);
     const started = performance.now();
     let failure: KmsError | undefined;
@@ -95,9 +96,9 @@ export class GuardedProvider {
       const retries = options.once || permit.isTrial ? 0 : this.entry.settings.retries;
       return await this.#run(run, controller, retries, options);
     } catch (error) {
-      throw (failure = translate(error));
+      throw (failure = translate(error, controller.signal));
     } finally {
-      options.signal?.removeEventListener('abort', cancel);
+      forget();
       this.#running.delete(controller);
       const elapsed = performance.now() - started;
       const verdict = verdictOn(failure);
@@ -123,25 +124,27 @@ export class GuardedProvider {
     { slow, creating = false, discard }: CallOptions<T>,
   ): Promise<T> {
     const { signal } = controller;
-    const deadline = (milliseconds: number): NodeJS.Timeout =>
-      setTimeout(
-        () => controller.abort(unavailable('timeout', `no answer in ${milliseconds} ms`)),
-        milliseconds,
+    const deadline = (milliseconds: number): (() => void) =>
+      setDeadline(milliseconds, () =>
+        controller.abort(unavailable('timeout', `no answer in ${milliseconds} ms`)),
       );
-    let timer: NodeJS.Timeout | undefined;
+    const timeout = Math.max(this.entry.settings.timeout, slow ? SLOW_TIMEOUT : 0);
+    // Once started, a provider gets no extra time: a keystore on a dead mount would hold up every write.
+    const isStarting = this.adapter.prepare !== undefined && (creating || !this.#prepared);
+    let cancel = deadline(isStarting ? PREPARE_TIMEOUT : timeout);
     try {
-      if (this.adapter.prepare) {
-        timer = deadline(PREPARE_TIMEOUT);
-        await until(signal, Promise.resolve(this.adapter.prepare({ creating })));
-        clearTimeout(timer);
+      if (this.adapter.prepare) await until(signal, Promise.resolve(this.adapter.prepare({ creating })));
+      if (isStarting) {
+        this.#prepared = true;
+        cancel();
+        cancel = deadline(timeout);
       }
-      timer = deadline(Math.max(this.entry.settings.timeout, slow ? SLOW_TIMEOUT : 0));
       for (let attempt = 0; ; attempt++) {
         signal.throwIfAborted();
         try {
           return await until(signal, Promise.resolve(run(signal)), discard);
         } catch (error) {
-          const backoff = FIRST_BACKOFF[translate(error).reason ?? ''];
+          const backoff = FIRST_BACKOFF[translate(error, signal).reason ?? ''];
           if (attempt >= retries || !backoff) throw error;
           await until(
             signal,
@@ -150,15 +153,16 @@ export class GuardedProvider {
         }
       }
     } finally {
-      clearTimeout(timer);
+      cancel();
     }
   }
 }
 
-function translate(error: unknown): KmsError {
-  return error instanceof KmsError
-    ? error
-    : unavailable('outage', `the provider failed (${errorName(error)})`);
+function translate(error: unknown, signal: AbortSignal): KmsError {
+  if (!(error instanceof KmsError)) return unavailable('outage', `the provider failed (${errorName(error)})`);
+  // These two end the whole call. From a provider that was closed or gave up by itself, they must not.
+  const isItsOwn = (error.code === 'ERR_ABORTED' || error.code === 'ERR_CLOSED') && !signal.aborted;
+  return isItsOwn ? unavailable('outage', error.message) : error;
 }
 
 function verdictOn(failure: KmsError | undefined): Verdict {

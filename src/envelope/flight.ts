@@ -1,4 +1,4 @@
-import { aborted } from '../abort.js';
+import { aborted, onAbort } from '../abort.js';
 import type { DataKey } from './data-key.js';
 
 interface Waiter<K> {
@@ -36,7 +36,7 @@ export class Flight<K extends DataKey> {
     return new Promise((resolve, reject: (error: unknown) => void) => {
       const leave = (): void => {
         this.#waiters.delete(waiter);
-        reject(aborted());
+        waiter.reject(aborted());
         if (this.#waiters.size > 0) return;
         this.#controller.abort();
         this.onEnd();
@@ -44,13 +44,13 @@ export class Flight<K extends DataKey> {
       const settling =
         <T>(settle: (value: T) => void) =>
         (value: T): void => {
-          signal?.removeEventListener('abort', leave);
+          forget();
           settle(value);
         };
       const waiter = { resolve: settling<K>(resolve), reject: settling(reject) };
       this.#waiters.add(waiter);
+      const forget = onAbort(signal, leave);
       if (signal?.aborted) leave();
-      else signal?.addEventListener('abort', leave, { once: true });
     });
   }
 }

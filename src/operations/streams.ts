@@ -1,5 +1,5 @@
 import { Transform, type TransformCallback } from 'node:stream';
-import { aborted, closed } from '../abort.js';
+import { aborted, closed, onAbort } from '../abort.js';
 import type { Context } from '../context.js';
 import { type Codec, Decryptor, Encryptor, Reencryptor } from '../envelope/codecs.js';
 import type { Header } from '../envelope/header.js';
@@ -102,15 +102,14 @@ class CodecStream<Details> extends Transform implements KmsStream<Details> {
   ) {
     // Strings are encoded here, where one that UTF-8 would damage can be refused.
     super({ decodeStrings: false });
-    const abort = (): void => void this.destroy(aborted());
     // With nobody listening yet, an error would end the process. The first write fails instead.
     const forget = tracker.onClose(() => {
       if (this.#stage !== 'new' || this.listenerCount('error') > 0) this.destroy(closed());
     });
-    call.signal?.addEventListener('abort', abort);
+    const ignoreSignal = onAbort(call.signal, () => this.destroy(aborted()));
     this.#detach = () => {
       forget();
-      call.signal?.removeEventListener('abort', abort);
+      ignoreSignal();
     };
   }
 

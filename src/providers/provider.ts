@@ -114,7 +114,7 @@ export interface Provider {
   ping?(signal: AbortSignal): Promise<void>;
   /**
    * Slow start-up on this machine, such as loading an SDK or asking for a passphrase. It is awaited before
-   * each call, outside the deadline, so it must not wait on a network and must be quick once done.
+   * each call, outside the deadline until it has succeeded, so it must not wait on a network.
    * `creating` is set before `createKey`.
    */
   prepare?(options?: { creating: boolean }): Promise<void>;
