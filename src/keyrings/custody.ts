@@ -6,7 +6,7 @@ import { randomKey, takeKey, wipe } from '../key-bytes.js';
 import type { CryptoOptions } from '../operations/call.js';
 import type { Envelope } from '../operations/envelopes.js';
 import type { KMSIntegrationService } from '../service.js';
-import { newVersionId, numberOf } from './ids.js';
+import { KEYRING_NAME, newVersionId, numberOf } from './ids.js';
 import type { Identity, Policy, VersionRecord, Wrapping } from './records.js';
 
 /** On whose behalf the providers are asked. */
@@ -101,6 +101,12 @@ async function newSecret(policy: Policy): Promise<Buffer> {
   return takeKey(privateKey.export({ format: 'der', type: 'pkcs8' }));
 }
 
+/** That `authorize` refused whoever began some shared work says nothing about those who joined it. */
+export function isRefusalOfAnother(error: unknown, began: Actor, { actor }: Caller): boolean {
+  const isRefusal = error instanceof KmsError && error.code === 'ERR_ACCESS_DENIED' && !error.causes;
+  return isRefusal && (began.userId !== actor.userId || began.sessionId !== actor.sessionId);
+}
+
 export function onBehalfOf({ actor, signal }: Caller): CryptoOptions {
   return { signal, actor: (actor.userId ?? actor.sessionId) === undefined ? undefined : actor };
 }
@@ -108,7 +114,7 @@ export function onBehalfOf({ actor, signal }: Caller): CryptoOptions {
 /** The context is what keeps a row from serving as another. */
 function optionsFor({ name, kind }: Identity, versionId: string, caller: Caller): CryptoOptions {
   const context = {
-    'polykms-keyring': name,
+    [KEYRING_NAME]: name,
     'polykms-keyring-kind': kind,
     'polykms-keyring-version': versionId,
   };

@@ -13,6 +13,9 @@ export const PREFIXES = { token: 'pk1.', term: 'pi1.', hmac: 'pm1.', 'sealed mes
 const ID_AT = 4;
 export const ID_END = ID_AT + 16;
 
+/** The context pair that holds a keyring's name. */
+export const KEYRING_NAME = 'polykms-keyring';
+
 export function newKeyringId(): string {
   return randomBytes(6).toString('base64url');
 }
@@ -27,9 +30,13 @@ export function numberOf(versionId: string): number {
   return Buffer.from(versionId, 'base64url').readUIntBE(6, 3);
 }
 
+export function isVersionOf(keyringId: string, { id, number }: { id: string; number: number }): boolean {
+  return /^[\w-]{16}$/.test(id) && id.startsWith(keyringId) && numberOf(id) === number;
+}
+
 /** The id that any of our texts claims, if it has one. */
 export function claimedId(text: unknown): string | undefined {
-  return typeof text === 'string' ? /^p[kimr]1\.([\w-]{16})[\w.-]/.exec(text)?.[1] : undefined;
+  return typeof text === 'string' ? /^p[kimr]1\.([\w-]{16})[\w-]/.exec(text)?.[1] : undefined;
 }
 
 /** The id in a text that must be of one kind. It is untrusted until the text has been verified. */

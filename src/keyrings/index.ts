@@ -1,7 +1,10 @@
 export { openKeyrings } from './keyrings.js';
 
+export type { BackupResult } from './backup.js';
 export type { KeyringInfo, VersionInfo } from './info.js';
 export type { EncryptOptions, Keyring, SearchOptions, TokenOptions } from './keyring.js';
-export type { CreateOptions, Keyrings } from './keyrings.js';
+export type { CreateOptions, CreatePublicOptions, Keyrings } from './keyrings.js';
 export type { KeyringsOptions } from './options.js';
+export type { PublicKey, PublicKeyring } from './public-keyring.js';
 export type { RotateAfter } from './records.js';
+export type { RestoreResult } from './restore.js';

@@ -3,7 +3,7 @@ import { closed } from '../abort.js';
 import type { Actor } from '../config/options.js';
 import { KmsError, quote } from '../errors.js';
 import type { Call } from '../operations/call.js';
-import type { Custody } from './custody.js';
+import { type Custody, isRefusalOfAnother } from './custody.js';
 import type { Identity, VersionRecord } from './records.js';
 import { VersionKeys } from './version-keys.js';
 import { waitFor } from './waiting.js';
@@ -45,7 +45,7 @@ export class KeyCache {
   ) {}
 
   use<T>(ring: Identity, version: VersionRecord, call: Call, work: (keys: VersionKeys) => T): T | Promise<T> {
-    const keys = this.#get(version.id);
+    const keys = this.#get(ring, version.id);
     call.cached = keys !== undefined && call.cached !== false;
     return keys ? work(keys) : this.#loadAndUse(ring, version, call, work);
   }
@@ -61,10 +61,10 @@ export class KeyCache {
     this.drop(() => true);
   }
 
-  #get(id: string): VersionKeys | undefined {
+  #get(ring: Identity, id: string): VersionKeys | undefined {
     const held = this.#held.get(id);
     // A busy loop of warm calls never lets the timer run.
-    return held && performance.now() < held.expiresAt ? held.keys : undefined;
+    return held && isSame(held.ring, ring) && performance.now() < held.expiresAt ? held.keys : undefined;
   }
 
   async #loadAndUse<T>(
@@ -75,19 +75,17 @@ export class KeyCache {
   ): Promise<T> {
     for (let loads = 0; loads < MAX_LOADS;) {
       if (this.#closed) throw closed();
-      const load = this.#loads.get(version.id) ?? this.#load(ring, version, call.actor);
+      const running = this.#loads.get(version.id);
+      const load = running && isSame(running.ring, ring) ? running : this.#load(ring, version, call.actor);
       let keys: VersionKeys | undefined;
       try {
         keys = await waitFor(load.keys, call.signal);
         loads++;
       } catch (error) {
-        // The refusal of whoever began the load says nothing about this caller.
-        const isRefusal = error instanceof KmsError && error.code === 'ERR_ACCESS_DENIED' && !error.causes;
-        const { userId, sessionId } = load.actor;
-        if (!isRefusal || (userId === call.actor.userId && sessionId === call.actor.sessionId)) throw error;
+        if (!isRefusalOfAnother(error, load.actor, call)) throw error;
       }
       this.assertAllowed(ring, version.id);
-      if (!keys || keys.wiped) keys = this.#get(version.id);
+      if (!keys || keys.wiped) keys = this.#get(ring, version.id);
       if (keys) return work(keys);
     }
     throw new KmsError(
@@ -120,4 +118,9 @@ export class KeyCache {
     const timer = setTimeout(() => this.#held.delete(keys.id), this.maxAge).unref();
     this.#held.set(keys.id, { ring, keys, timer, expiresAt: performance.now() + this.maxAge });
   }
+}
+
+/** A version was authenticated under these, so an edited row must not borrow it from the cache. */
+function isSame(a: Identity, b: Identity): boolean {
+  return a.name === b.name && a.keyId === b.keyId && a.kind === b.kind;
 }

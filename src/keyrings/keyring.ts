@@ -1,13 +1,16 @@
-import { wipe } from '../key-bytes.js';
-import type { Call, CallOptions } from '../operations/call.js';
-import { Input } from '../operations/input.js';
 import type { Context } from '../context.js';
+import { wipe } from '../key-bytes.js';
+import type { Call, CallOptions, CryptoOptions } from '../operations/call.js';
+import { Input } from '../operations/input.js';
+import type { KmsStream } from '../operations/streams.js';
 import { BaseKeyring } from './base-keyring.js';
-import { idIn } from './ids.js';
+import { batch } from './batch.js';
+import { idIn, PREFIXES } from './ids.js';
 import type { KeyringInfo } from './info.js';
-import type { Operation } from './operations.js';
+import { type Operation, specFor } from './operations.js';
 import { checkFlag, parsePolicy } from './options.js';
 import type { RotateAfter } from './records.js';
+import { decryptStream, encryptStream, type StreamDetails } from './streams.js';
 import { checkField, hmacFor, hmacMatches, termFor } from './tags.js';
 import { decodeToken, isDeterministic, openToken, sealToken, VALUE } from './token.js';
 import { chain } from './waiting.js';
@@ -67,6 +70,37 @@ export class Keyring extends BaseKeyring {
     });
   }
 
+  /** Every token, in order, or the first failure. */
+  encryptMany(
+    items: readonly { value: Uint8Array | string; context?: Context; deterministic?: boolean }[],
+    options?: CallOptions,
+  ): Promise<string[]> {
+    return batch(items, options, ({ value, ...own }, shared) => this.encrypt(value, { ...own, ...shared }));
+  }
+
+  /** Every value, in order, or the first failure. */
+  decryptMany(
+    items: readonly { token: string; context?: Context }[],
+    options?: CallOptions,
+  ): Promise<Buffer[]> {
+    return batch(
+      items,
+      options,
+      ({ token, ...own }, shared) => this.decrypt(token, { ...own, ...shared }),
+      wipe,
+    );
+  }
+
+  /** Writes a message whose one copy is under the active version. Its context is stored, and not secret. */
+  encryptStream(options?: CryptoOptions): KmsStream<StreamDetails> {
+    return encryptStream(this.runtime, this.identity, this.#begin('keyringEncryptStream', options));
+  }
+
+  /** Releases only authenticated frames. The message is whole only if the stream ends without an error. */
+  decryptStream(options?: CryptoOptions): KmsStream<StreamDetails> {
+    return decryptStream(this.runtime, this.identity, this.#begin('keyringDecryptStream', options));
+  }
+
   /** The term to store beside a value, under the active version. */
   blindIndex(field: string, value: Uint8Array | string, options?: CallOptions): Promise<string> {
     return this.#withValue('keyringBlindIndex', value, options, (call, input) => {
@@ -106,7 +140,7 @@ export class Keyring extends BaseKeyring {
   /** Throws where it cannot tell, as when the version is revoked or no provider answers. */
   verifyHmac(data: Uint8Array | string, hmac: string, options?: TokenOptions): Promise<boolean> {
     return this.#withValue('keyringVerifyHmac', data, options, async (call, input) => {
-      if (typeof hmac === 'string' && !(hmac.startsWith('pm1.') && this.versionOf(hmac))) return false;
+      if (typeof hmac === 'string' && !(hmac.startsWith(PREFIXES.hmac) && this.versionOf(hmac))) return false;
       const id = idIn(hmac, 'hmac');
       const { runtime, identity } = this;
       const isKnown =
@@ -124,6 +158,10 @@ export class Keyring extends BaseKeyring {
     return this.report('keyringSetRotation', options, (call) =>
       this.runtime.lifecycle.setPolicy(this.identity, parsePolicy('symmetric', { rotateAfter }), call),
     );
+  }
+
+  #begin(operation: Operation, options: unknown): Call {
+    return this.runtime.kms.tracker.begin(specFor(operation, this.resource), this.identity.keyId, options);
   }
 
   #seal(call: Call, value: { readonly bytes: Buffer }, deterministic: boolean): string | Promise<string> {

@@ -1,13 +1,28 @@
 import { closed } from '../abort.js';
-import { quote } from '../errors.js';
+import { type KmsError, quote } from '../errors.js';
 import { badArgument } from '../operations/arguments.js';
 import type { CallOptions, CallSpec } from '../operations/call.js';
+import { Input } from '../operations/input.js';
+import { CIPHERTEXT } from '../operations/messages.js';
 import type { KMSIntegrationService } from '../service.js';
 import { Store } from '../store/store.js';
+import { type BackupResult, readBackup, writeBackup } from './backup.js';
+import { BaseKeyring } from './base-keyring.js';
+import { onBehalfOf } from './custody.js';
 import { infoOf, type KeyringInfo } from './info.js';
 import { Keyring } from './keyring.js';
-import { checkName, isName, type KeyringsOptions, parsePolicy, parseSettings } from './options.js';
-import { conflict, type KeyringRecord, notFound, type Policy, type RotateAfter } from './records.js';
+import { checkFlag, checkName, isName, type KeyringsOptions, parsePolicy, parseSettings } from './options.js';
+import { PublicKeyring } from './public-keyring.js';
+import {
+  conflict,
+  type KeyringRecord,
+  notFound,
+  type Policy,
+  type PublicKeyPolicy,
+  type RotateAfter,
+} from './records.js';
+import { restore, type RestoreResult } from './restore.js';
+import { endsAllWork, throwFirst } from './rewrap.js';
 import { readKeyrings } from './rows.js';
 import { Runtime } from './runtime.js';
 import { SCHEMA, type Tables } from './schema.js';
@@ -25,13 +40,28 @@ export interface CreateOptions extends CommonCreateOptions {
   rotateAfter?: RotateAfter | false;
 }
 
+export interface CreatePublicOptions extends CommonCreateOptions, Partial<PublicKeyPolicy> {}
+
+export interface BackupOptions extends CallOptions {
+  /** The key to encrypt the backup under. */
+  keyId: string;
+}
+
+export interface RestoreOptions extends CallOptions {
+  /** Destroyed keyrings to bring back. They come back revoked. */
+  resurrect?: readonly string[];
+}
+
 const POLICY_OPTIONS = {
   symmetric: ['rotateAfter'],
   'public-key': ['validDays', 'maxPerDay', 'modulusLength'],
 };
 
 /** Opens the store, and creates or updates its tables. */
-export async function openKeyrings(kms: KMSIntegrationService, options: KeyringsOptions): Promise<Keyrings> {
+export async function openKeyrings(
+  kms: KMSIntegrationService,
+  options: KeyringsOptions = {},
+): Promise<Keyrings> {
   if (!(kms as Partial<KMSIntegrationService> | undefined)?.tracker) {
     throw badArgument('openKeyrings takes a KMSIntegrationService, then its options');
   }
@@ -68,6 +98,14 @@ export class Keyrings {
     return new Keyring(this.#runtime, await this.#get('symmetric', name, options));
   }
 
+  async createPublic(name: string, options: CreatePublicOptions): Promise<PublicKeyring> {
+    return new PublicKeyring(this.#runtime, await this.#create('public-key', name, options));
+  }
+
+  async getPublic(name: string, options?: CallOptions): Promise<PublicKeyring> {
+    return new PublicKeyring(this.#runtime, await this.#get('public-key', name, options));
+  }
+
   /** Every keyring with its usage and health, by name. */
   list(options?: CallOptions): Promise<KeyringInfo[]> {
     const { usage, database } = this.#runtime;
@@ -77,9 +115,56 @@ export class Keyrings {
     });
   }
 
+  /** Rewraps every keyring. It goes on past one that fails, and throws at the end. */
+  rewrap(options?: CallOptions): Promise<KeyringInfo[]> {
+    return this.#runtime.run(onAll('keyringRewrapAll'), undefined, options, async (call) => {
+      const results: KeyringInfo[] = [];
+      const failures: KmsError[] = [];
+      const records = await readKeyrings(this.#runtime.database.db);
+      for (const record of records) {
+        try {
+          results.push(await new BaseKeyring(this.#runtime, record).rewrap(onBehalfOf(call)));
+        } catch (error) {
+          if (endsAllWork(error as KmsError)) throw error;
+          failures.push(error as KmsError);
+        }
+      }
+      throwFirst(failures, `${failures.length} of ${records.length} keyrings were not wholly rewrapped`);
+      return results;
+    });
+  }
+
+  /** Every keyring, in one message under `keyId`. */
+  backup(options: BackupOptions): Promise<BackupResult> {
+    const spec = { ...onAll('keyringBackup'), keyless: false, takes: ['keyId'] };
+    return this.#runtime.run(spec, options?.keyId, options, (call) => writeBackup(this.#runtime, call));
+  }
+
+  /** Adds what the store lacks. It drops nothing, reinstates nothing, and leaves what was destroyed so. */
+  restore(backup: Uint8Array, options?: RestoreOptions): Promise<RestoreResult> {
+    const resurrect: unknown = options?.resurrect ?? [];
+    const spec = { ...onAll('keyringRestore'), takes: ['resurrect'] };
+    return Input.lend(backup, { ...CIPHERTEXT, what: 'the backup' }, (input) =>
+      this.#runtime.run(spec, undefined, options, async (call) => {
+        if (!Array.isArray(resurrect)) throw badArgument('resurrect must be a list of names');
+        const names = resurrect.map(checkName);
+        return restore(this.#runtime, await readBackup(this.#runtime, input.bytes, call), names, call);
+      }),
+    );
+  }
+
   /** Saves usage, wipes opened versions and closes the store. The service stays open. */
   close(): Promise<void> {
     return this.#runtime.close();
+  }
+
+  /**
+   * A keyring of either kind.
+   * @internal
+   */
+  async getAny(name: string, options?: CallOptions): Promise<Keyring | PublicKeyring> {
+    const record = await this.#get(undefined, name, options);
+    return new (record.kind === 'symmetric' ? Keyring : PublicKeyring)(this.#runtime, record);
   }
 
   /**
@@ -100,9 +185,10 @@ export class Keyrings {
     const options = { ...given };
     const spec = { ...onNamed('keyringCreate', name), takes: ['keyId', 'ifAbsent', ...POLICY_OPTIONS[kind]] };
     return this.#runtime.run(spec, options.keyId, given, async (call) => {
+      const ifAbsent = checkFlag(options.ifAbsent, 'ifAbsent');
       const created = await lifecycle.create(checkName(name), call.keyId, parsePolicy(kind, options), call);
       if (created) return created;
-      const existing = options.ifAbsent === true && (await records.named(name, call.signal));
+      const existing = ifAbsent && (await records.named(name, call.signal));
       if (!existing) throw conflict(`there is a keyring named ${quote(name)} already`);
       if (existing.kind === kind && existing.keyId === call.keyId) return existing;
       throw conflict(

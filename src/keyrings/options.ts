@@ -1,13 +1,13 @@
 import { z } from 'zod';
 import { check } from '../config/check.js';
 import type { KmsError } from '../errors.js';
-import { badArgument } from '../operations/arguments.js';
+import { badArgument, isRecord } from '../operations/arguments.js';
 import { Store } from '../store/store.js';
 import type { Policy } from './records.js';
 
 export interface KeyringsOptions {
-  /** `sqlite:PATH` or `postgres://…`. */
-  store: string;
+  /** `sqlite:PATH` or `postgres://…`. Default: `sqlite:./keys/polykms.db`. */
+  store?: string;
   /** How long another process's change, such as a revocation, may go unnoticed. Default: 5000 ms. */
   refreshInterval?: number;
   /** How long cached keyrings keep serving while the store does not answer. Default: 300 000 ms. */
@@ -17,6 +17,8 @@ export interface KeyringsOptions {
   /** The deadline of each call to the store. Default: 5000 ms. */
   timeout?: number;
 }
+
+export const DEFAULT_STORE = 'sqlite:./keys/polykms.db';
 
 const duration = (fallback: number): z.ZodDefault<z.ZodNumber> =>
   z
@@ -41,7 +43,8 @@ const settings = z.strictObject({
 export type Settings = z.infer<typeof settings>;
 
 export function parseSettings(options: unknown): Settings {
-  return check(settings, options);
+  // A `store` that is given as undefined, as by an unset variable, is refused: keys must not go astray.
+  return check(settings, isRecord(options) ? { store: DEFAULT_STORE, ...options } : options);
 }
 
 const days = z.number().positive().max(36_500);

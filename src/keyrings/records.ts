@@ -62,6 +62,11 @@ export interface KeyringRecord extends Identity {
   readonly active: VersionRecord;
 }
 
+/** Two versions have one number only after a restore has joined stores that had drifted apart. */
+export function byAge(a: VersionRecord, b: VersionRecord): number {
+  return a.number - b.number || a.createdAt - b.createdAt || (a.id < b.id ? -1 : 1);
+}
+
 export function notFound(name: string): KmsError {
   return new KmsError('ERR_KEY_NOT_FOUND', `there is no keyring named ${quote(name)}`);
 }

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import type { Kysely } from 'kysely';
 import { KmsError, quote } from '../errors.js';
-import { numberOf } from './ids.js';
-import type { KeyringRecord, Policy, VersionRecord, Wrapping } from './records.js';
+import { isVersionOf } from './ids.js';
+import { byAge, type KeyringRecord, type Policy, type VersionRecord, type Wrapping } from './records.js';
 import type { KeyringRow, Tables, VersionRow } from './schema.js';
 
 export type Db = Kysely<Tables>;
@@ -35,7 +35,9 @@ export async function readKeyrings(
     if (!groups.has(id)) groups.set(id, [{ ...row, id, created_at, revoked_at }, []]);
     if (row.id !== null) groups.get(id)![1].push(row as VersionRow);
   }
-  return Array.from(groups.values(), (group) => toRecord(...group)).sort((a, b) => compare(a.name, b.name));
+  return Array.from(groups.values(), (group) => toRecord(...group)).sort((a, b) =>
+    a.name < b.name ? -1 : 1,
+  );
 }
 
 export async function readRevision(db: Db, id: string): Promise<string | undefined> {
@@ -103,11 +105,7 @@ function toRecord(row: KeyringRow, versionRows: VersionRow[]): KeyringRecord {
     }
   };
   const versions = versionRows.map((version): VersionRecord => {
-    if (
-      version.id.length !== 16 ||
-      !version.id.startsWith(row.id) ||
-      numberOf(version.id) !== version.number
-    ) {
+    if (!isVersionOf(row.id, version)) {
       throw damaged(`its version ${version.number} has the id of another`);
     }
     return {
@@ -121,7 +119,7 @@ function toRecord(row: KeyringRow, versionRows: VersionRow[]): KeyringRecord {
       bytes: Number(version.bytes),
     };
   });
-  const active = versions.sort((a, b) => a.number - b.number || compare(a.id, b.id)).at(-1);
+  const active = versions.sort(byAge).at(-1);
   if (!active) throw damaged('it has no version');
   const policy = parse(row.policy) as Policy;
   return {
@@ -142,8 +140,4 @@ function times(row: KeyringRow | VersionRow): { createdAt: number; revokedAt: nu
     createdAt: Number(row.created_at),
     revokedAt: row.revoked_at === null ? null : Number(row.revoked_at),
   };
-}
-
-function compare(a: string, b: string): number {
-  return a < b ? -1 : Number(a > b);
 }

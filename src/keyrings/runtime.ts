@@ -33,7 +33,7 @@ export class Runtime {
   readonly keys: KeyCache;
   readonly usage: UsageCounter;
   readonly lifecycle: Lifecycle;
-  readonly #upkeep = new Upkeep(this);
+  readonly upkeep = new Upkeep(this);
   readonly #detach: (() => void)[];
   #closing: Promise<void> | undefined;
 
@@ -70,10 +70,7 @@ export class Runtime {
   withActive<T>(ring: Identity, call: Call, work: Work<T>): T | Promise<T> {
     return chain(this.records.recent(ring, call.signal), (record) => {
       assertUsable(record);
-      const rotating =
-        record.kind === 'symmetric' &&
-        isDue(record, this.usage.of(record.active)) &&
-        this.#upkeep.rotate(record, call);
+      const rotating = isDue(record, this.usage.of(record.active)) && this.upkeep.rotate(record, call);
       if (!rotating) return this.with(record, record.active, call, work);
       return waitFor(rotating, call.signal)
         .then(() => this.records.recent(ring, call.signal))
@@ -124,14 +121,14 @@ export class Runtime {
 
   async #close(): Promise<void> {
     for (const detach of this.#detach) detach();
-    this.#upkeep.close();
+    this.upkeep.close();
     this.keys.close();
     await this.usage.close();
     await this.database.close();
   }
 
   #changed(before: KeyringRecord | undefined, now: KeyringRecord | undefined): void {
-    this.#upkeep.watch(now);
+    this.upkeep.watch(now);
     if (!before) return;
     if (before.active.id !== now?.active.id) this.usage.retire(before.active.id);
     const isLive = (id: string): boolean =>

@@ -1,8 +1,8 @@
 import { KmsError, quote } from '../errors.js';
-import type { Caller } from './custody.js';
+import { type Caller, isRefusalOfAnother } from './custody.js';
 import type { Identity, KeyringRecord } from './records.js';
 import type { Runtime } from './runtime.js';
-import { briefly } from './waiting.js';
+import { briefly, waitFor } from './waiting.js';
 
 /** The longest wait between tries. The first is `refreshInterval`, and each doubles it. */
 const MAX_DELAY = 60_000;
@@ -14,10 +14,12 @@ interface Rotation {
   failures: number;
 }
 
-/** What keyrings do by themselves: rotate when due, and add the copies that a degraded version lacks. */
+/** What keyrings do by themselves: replace a version that is due, and add the copies that one lacks. */
 export class Upkeep {
   /** By the id of the version that is to be replaced. */
   readonly #rotations = new Map<string, Rotation>();
+  readonly #issues = new Map<string, Caller & { record: Promise<KeyringRecord> }>();
+  /** By the keyring's id. */
   readonly #repairs = new Map<string, NodeJS.Timeout>();
   #closed = false;
 
@@ -38,6 +40,24 @@ export class Upkeep {
     });
     if (rotation.failures > 0) return undefined;
     return (rotation.pause = briefly(done).then(() => (rotation.pause = undefined)));
+  }
+
+  /** Replaces an expired public key. Callers share the work, because an RSA key is slow to make. */
+  async issue(ring: KeyringRecord, caller: Caller): Promise<KeyringRecord> {
+    const { id } = ring.active;
+    for (;;) {
+      let issue = this.#issues.get(id);
+      if (!issue) {
+        const { actor } = caller;
+        const record = this.runtime.lifecycle.rotate(ring, { actor }, ring.active);
+        this.#issues.set(id, (issue = { actor, record: record.finally(() => this.#issues.delete(id)) }));
+      }
+      try {
+        return await waitFor(issue.record, caller.signal);
+      } catch (error) {
+        if (!isRefusalOfAnother(error, issue.actor, caller)) throw error;
+      }
+    }
   }
 
   /** Keeps trying for as long as the keyring is cached and has a degraded version. */

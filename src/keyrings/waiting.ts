@@ -3,14 +3,25 @@ import { aborted } from '../abort.js';
 /** How long a call that could go on with what is cached waits for something better. */
 const PATIENCE = 1000;
 
+/** One listener serves all waits on a signal: a search has one for each version, and Node warns past ten. */
+const abortions = new WeakMap<AbortSignal, Set<() => void>>();
+
+function waitersOn(signal: AbortSignal): Set<() => void> {
+  if (!abortions.has(signal)) {
+    abortions.set(signal, new Set());
+    signal.addEventListener('abort', () => waitersOn(signal).forEach((abort) => abort()), { once: true });
+  }
+  return abortions.get(signal)!;
+}
+
 /** Waits for work that others may share: an abort ends this wait alone. */
 export function waitFor<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
   if (!signal) return work;
   return new Promise((resolve, reject) => {
     const abort = (): void => reject(aborted());
     if (signal.aborted) abort();
-    else signal.addEventListener('abort', abort, { once: true });
-    void work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort));
+    else waitersOn(signal).add(abort);
+    void work.then(resolve, reject).finally(() => waitersOn(signal).delete(abort));
   });
 }
 

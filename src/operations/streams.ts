@@ -90,7 +90,7 @@ async function startReading(
 }
 
 /** One operation, from its first byte to its last. */
-class CodecStream<Details> extends Transform implements KmsStream<Details> {
+export class CodecStream<Details> extends Transform implements KmsStream<Details> {
   details: Details | undefined;
   #stage: 'new' | 'admitted' | 'releasing' | 'ended' = 'new';
   readonly #detach: () => void;
