@@ -26,6 +26,7 @@ const OUTCOMES: Partial<Record<ErrorCode, readonly [exitCode: number, hint?: str
   ERR_ALL_PROVIDERS_FAILED: [6, UNAVAILABLE_HINT],
   ERR_TOO_FEW_COPIES: [6, UNAVAILABLE_HINT],
   ERR_IO: [7, 'check the path, its permissions and the free space'],
+  ERR_AUDIT_FAILED: [7, 'check the audit file: its path, permissions and key, and the free space'],
   ERR_INTERNAL: [70, 'this is a fault in polykms; please report it'],
 };
 

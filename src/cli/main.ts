@@ -14,6 +14,10 @@ const COMMANDS: CommandEntry[] = [
   ['verify', "check a file's signature", () => import('./commands/verify.js')],
   ['keys', 'create, list, rotate and disable keys', () => import('./commands/keys.js')],
   ['keystore', 'back up and restore a local keystore, or change its passphrase', () => import('./commands/keystore.js')],
+  ['health', 'probe each provider', () => import('./commands/health.js')],
+  ['drill', 'simulate the loss of each provider', () => import('./commands/drill.js')],
+  ['audit', 'check an audit file', () => import('./commands/audit.js')],
+  ['serve', 'serve health checks and metrics over HTTP', () => import('./commands/serve.js')],
 ];
 
 await run(COMMANDS, process.argv.slice(2));

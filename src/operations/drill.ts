@@ -15,7 +15,7 @@ export interface DrillOptions extends CryptoOptions {
 
 export const DRILL: CallSpec = { operation: 'drill', takes: ['context', 'requests', 'samples'] };
 
-const MAX_REQUESTS = 100;
+export const MAX_REQUESTS = 100;
 const SAMPLES_AT_ONCE = 16;
 
 /** `signal` fires when the caller's does, and when the service closes. */

@@ -1,0 +1,59 @@
+import { type Command, InvalidArgumentError } from 'commander';
+import { type Head, KEY_BYTES } from '../../audit/line.js';
+import { type Verification, verifyChain } from '../../audit/verify.js';
+import { parseKey, wipe } from '../../key-bytes.js';
+import { CliError, FAILED, usageError } from '../errors.js';
+import { count, JSON_OPTION, print, report } from '../output.js';
+import { withProgress } from '../progress.js';
+
+interface Options {
+  head?: Head;
+  json?: boolean;
+}
+
+export function define(audit: Command): void {
+  audit
+    .command('verify')
+    .description('check the chain of an audit file, with the key in POLYKMS_AUDIT_KEY')
+    .argument('<files...>', 'the file, and any that it was rotated to, in any order')
+    .option('--head <seq:mac>', 'a head printed earlier, which the chain must contain', parseHead)
+    .option(...JSON_OPTION)
+    .action(async (given: string[], options: Options) => {
+      // A pattern such as audit.jsonl* also finds these.
+      const files = given.length > 1 ? given.filter((file) => !/\.(head|lock)$/.test(file)) : given;
+      if (files.length > 1 && files.includes('-'))
+        throw usageError('standard input cannot be one of several files');
+      const key = auditKey();
+      const result = await withProgress(
+        () => 'Checking the chain',
+        () => verifyChain(files, key, options.head),
+      ).finally(() => wipe(key));
+      report(options, result, () => show(result));
+      if (!result.ok) process.exitCode = FAILED;
+    });
+}
+
+function parseHead(text: string): Head {
+  const [, seq, mac] = /^(\d{1,15}):([0-9a-f]{64})$/.exec(text.trim().toLowerCase()) ?? [];
+  if (!mac) throw new InvalidArgumentError('Give it as this command printed it.');
+  return { seq: Number(seq), mac };
+}
+
+function auditKey(): Buffer {
+  const text = process.env.POLYKMS_AUDIT_KEY;
+  try {
+    return parseKey(text ?? '', KEY_BYTES, 'POLYKMS_AUDIT_KEY');
+  } catch (error) {
+    const message = text ? (error as Error).message : 'POLYKMS_AUDIT_KEY is not set';
+    throw new CliError('ERR_CONFIG', message, 'set it to the audit.key that the file was written with');
+  }
+}
+
+function show({ entries, continues, head, dropped, torn, problem }: Verification): void {
+  if (problem) print(`FAILED at ${problem.file}, line ${problem.line}: ${problem.message}`);
+  else print(entries > 0 ? `intact: ${count(entries, 'entry', 'entries')}` : 'empty: there are no entries');
+  if (continues) print(`continues from: ${continues}`);
+  if (head) print(`${problem ? 'intact up to' : 'head'}: ${head}`);
+  if (dropped > 0) print(`note: the writers report ${count(dropped, 'entry', 'entries')} as dropped`);
+  for (const { file, line } of torn) print(`note: ${file}, line ${line} is a write that was cut short`);
+}

@@ -1,0 +1,41 @@
+import type { Command } from 'commander';
+import type { HealthReport } from '../../monitoring/health.js';
+import { FAILED } from '../errors.js';
+import { JSON_OPTION, print, printTable, report } from '../output.js';
+import { withService } from '../session.js';
+
+interface Options {
+  key?: string;
+  strict?: boolean;
+  json?: boolean;
+}
+
+export function define(command: Command): void {
+  command
+    .option('--key <name>', 'wrap and unwrap with this key (default: healthKey)')
+    .option('--strict', 'fail unless every provider and audit sink is healthy')
+    .option(...JSON_OPTION)
+    .action(async (options: Options) => {
+      const health = await withService(command, (kms) => kms.healthCheck(), {
+        adjust: (configured) => ({ ...configured, healthKey: options.key ?? configured.healthKey }),
+      });
+      report(options, health, () => show(health));
+      const isFlawed = health.overallStatus !== 'healthy' || health.audit?.error !== undefined;
+      if (health.overallStatus === 'unhealthy' || (options.strict && isFlawed)) process.exitCode = FAILED;
+    });
+}
+
+function show({ results, audit, overallStatus, healthyProviders, totalProviders }: HealthReport): void {
+  printTable([
+    ['PROVIDER', 'STATUS', 'PROBE', 'LATENCY', 'DETAIL'],
+    ...Object.entries(results).map(([name, { status, probe, latency, error, note }]) => [
+      name,
+      status,
+      probe,
+      `${Math.round(latency)} ms`,
+      error ?? note,
+    ]),
+  ]);
+  if (audit) print(`audit: ${audit.error ?? audit.status}`);
+  print(`${overallStatus}: ${healthyProviders} of ${totalProviders} providers are healthy`);
+}
