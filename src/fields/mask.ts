@@ -1,0 +1,39 @@
+import { KmsError } from '../errors.js';
+
+export type MaskKind = 'card' | 'nationalId' | 'email' | 'apiKey';
+
+// Of fixed length, so that it does not show how much it hides.
+const HIDDEN = '****';
+const SIGNIFICANT = /[^\s./-]/gu;
+
+const masks: Record<MaskKind, (text: string) => string> = {
+  card: (text) => lastFour(text, 12),
+  nationalId: (text) => lastFour(text, 9),
+  email(text) {
+    const [, name = '', domain] = /^([^\s@]+)@([\p{L}\p{N}.-]+)$/u.exec(text) ?? [];
+    if (domain === undefined) return HIDDEN;
+    const letters = [...name];
+    return `${letters.length > 2 ? letters[0] : ''}${HIDDEN}@${domain}`;
+  },
+  apiKey(text) {
+    // Only what is plainly a label: the start of a key without one is as secret as the rest.
+    const [prefix = ''] = /^(?:[sprw]k|gh[pousr]|xox[abp])[_-](?:(?:live|test|proj)[_-])?/.exec(text) ?? [];
+    const secret = [...text.slice(prefix.length)];
+    return secret.length < 20 ? HIDDEN : `${prefix}${HIDDEN}${secret.slice(-4).join('')}`;
+  },
+};
+
+/** Hides most of a value, for display. One that is too short, or not of its kind, is hidden whole. */
+export function mask(value: string, kind: MaskKind): string {
+  if (typeof value !== 'string') throw new KmsError('ERR_INVALID_ARGUMENT', 'mask takes a string');
+  if (!Object.hasOwn(masks, kind)) {
+    throw new KmsError('ERR_INVALID_ARGUMENT', `the kind must be one of ${Object.keys(masks).join(', ')}`);
+  }
+  return masks[kind](value.trim());
+}
+
+function lastFour(text: string, shortest: number): string {
+  let left = text.match(SIGNIFICANT)?.length ?? 0;
+  if (left < shortest || left > 32) return HIDDEN;
+  return text.replace(/\s+/g, ' ').replace(SIGNIFICANT, (char) => (left-- > 4 ? '*' : char));
+}

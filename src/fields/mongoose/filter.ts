@@ -1,0 +1,117 @@
+import { isPlainObject } from '../encoding.js';
+import { tokenText } from '../stored.js';
+import { isPosition, unsupported, type Layout, type Match } from './layout.js';
+import { asDoc, asList, hasOperators } from './plain.js';
+import type { Doc } from './types.js';
+
+export interface FilterScope {
+  /** The path of the array element that the filter's keys start from. */
+  readonly prefix?: string;
+  readonly collation?: unknown;
+}
+
+/** Turns equality on protected fields into a search for terms or tokens, and refuses other conditions. */
+export async function translateFilter(
+  layout: Layout,
+  filter: unknown,
+  scope: FilterScope = {},
+): Promise<Doc> {
+  const clauses: Doc[] = [];
+  for (const [key, condition] of Object.entries(asDoc(filter ?? {}, 'a filter'))) {
+    clauses.push(...(await translateEntry(layout, key, condition, scope)));
+  }
+  const entries = clauses.flatMap((clause) => Object.entries(clause));
+  const merged = Object.fromEntries(entries);
+  return Object.keys(merged).length === entries.length ? merged : { $and: clauses };
+}
+
+async function translateEntry(
+  layout: Layout,
+  key: string,
+  condition: unknown,
+  scope: FilterScope,
+): Promise<Doc[]> {
+  if (['$and', '$or', '$nor'].includes(key)) {
+    const branches = asList(condition, key).map((branch) => translateFilter(layout, branch, scope));
+    return [{ [key]: await Promise.all(branches) }];
+  }
+  if (key.startsWith('$')) {
+    if (key === '$expr') layout.refuseReads(condition, key);
+    else if (!['$text', '$comment', '$sampleRate'].includes(key)) throw unsupported(key);
+    return [{ [key]: condition }];
+  }
+
+  const path = scope.prefix === undefined ? key : `${scope.prefix}.${key}`;
+  const [match] = layout.matches(path);
+  if (!match) return [{ [key]: condition }];
+  if (match.relation === 'inside') throw unsupported('a condition on a part of the value', match.field);
+
+  const clauses: Doc[] = [];
+  for (const [operator, operand] of Object.entries(
+    hasOperators(condition) ? condition : { $eq: condition },
+  )) {
+    if (isAboutPresence(operator, operand)) {
+      clauses.push({ [key]: { [operator]: operand } });
+    } else if (match.relation === 'parent' && operator === '$elemMatch') {
+      const inner = await translateFilter(layout, operand, { ...scope, prefix: `${path}.$` });
+      clauses.push({ [key]: { $elemMatch: inner } });
+    } else if (match.relation === 'at' && (operator === '$eq' || operator === '$in')) {
+      clauses.push(
+        await equality(key, match, operator === '$in' ? asList(operand, operator) : [operand], scope),
+      );
+    } else {
+      throw unsupported(operator === '$eq' ? 'comparing a whole object or array' : operator, match.field);
+    }
+  }
+  return clauses;
+}
+
+/** Absence, null and an array's length are stored in the clear. */
+function isAboutPresence(operator: string, operand: unknown): boolean {
+  if (operator === '$exists' || operator === '$size') return true;
+  return (operator === '$eq' || operator === '$ne') && operand == null;
+}
+
+async function equality(
+  key: string,
+  { field, keys }: Match,
+  values: unknown[],
+  scope: FilterScope,
+): Promise<Doc> {
+  if (values.some((value) => value instanceof RegExp)) throw unsupported('a regular expression', field);
+  const { collation } = scope;
+  if (isPlainObject(collation) && Number(collation.strength) < 3 && !field.options.normalize) {
+    throw unsupported('without normalize, a collation that ignores case', field);
+  }
+  const segments = key.split('.');
+  if (field.index !== undefined && isPosition(segments.at(-1) ?? '')) throw unsupported('a position', field);
+  const target = field.index === undefined ? key : segments.with(-1, field.index).join('.');
+
+  const present = values.filter((value) => value != null);
+  const terms = await Promise.all(present.map((value) => field.search(value, { keys })));
+  const found = { [target]: { $in: terms.flat() } };
+  // Documents that are not converted yet have no term.
+  const clear = field.options.allowPlaintext ? present.filter((value) => !tokenText(value)) : [];
+  if (present.length < values.length) clear.push(null as never);
+  return clear.length === 0 ? found : { $or: [found, { [key]: { $in: clear } }] };
+}
+
+/** The equalities that an upsert copies from its filter into the new document. */
+export function equalities(filter: unknown): [path: string, value: unknown][] {
+  if (!isPlainObject(filter)) return [];
+  return Object.entries(filter).flatMap(([key, condition]): [string, unknown][] => {
+    if (key.startsWith('$')) {
+      const allHold =
+        Array.isArray(condition) && (key === '$and' || (key === '$or' && condition.length === 1));
+      return allHold ? condition.flatMap(equalities) : [];
+    }
+    if (!hasOperators(condition)) return [[key, condition]];
+    if ('$eq' in condition) return [[key, condition.$eq]];
+    return Array.isArray(condition.$in) && condition.$in.length === 1 ? [[key, condition.$in[0]]] : [];
+  });
+}
+
+/** The one `_id` that a filter can match, if it says. */
+export function filteredId(filter: unknown): unknown {
+  return equalities(filter).find(([path]) => path === '_id')?.[1];
+}

@@ -1,0 +1,2 @@
+export { encryptionPlugin } from './plugin.js';
+export type { EncryptionPluginOptions } from './registrations.js';

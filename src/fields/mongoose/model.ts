@@ -1,0 +1,161 @@
+import { badConfig } from '../../config/check.js';
+import { KmsError } from '../../errors.js';
+import { looksLikeToken } from '../../keyrings/token.js';
+import { isPlainObject } from '../encoding.js';
+import type { Field } from '../field.js';
+import { Draft, own } from '../paths.js';
+import { guardCollection } from './collection.js';
+import { unsupported, type Layout } from './layout.js';
+import { redact } from './redact.js';
+import { familyOf, layoutOf, prepareIndexes, registrationsOf } from './registrations.js';
+import type { Collection, Connection, Doc, Model } from './types.js';
+
+interface Guard {
+  readonly raw: Collection;
+  readonly collection: Collection;
+  readonly layout: () => Layout;
+}
+
+const guards = new WeakMap<object, Guard>();
+const protectedCollections = new WeakMap<Connection, Set<unknown>>();
+
+/**
+ * A model's protected fields, its discriminators' too; none if it lacks the plugin. `model.collection` encrypts
+ * and decrypts: the stored documents are in `model.db.collection(model.collection.name)`.
+ */
+export function protectedFields(model: object): readonly Field[] {
+  return guards.get(model)?.layout().fields ?? [];
+}
+
+export function guardModel(model: Model): void {
+  if (guards.has(model)) return;
+  const { schema } = model;
+  if (schema._baseSchema && registrationsOf(schema._baseSchema).length === 0) {
+    throw badConfig("a discriminator's base schema needs the plugin too, if only with `fields: []`");
+  }
+  attach(model, model.collection);
+  prepareIndexes(schema, guardOf(model).layout());
+
+  // Mongoose assigns these last when it moves a model to another connection or derives one for another
+  // collection, so the new collection is guarded before its first use.
+  for (const name of ['collection', '$__collection']) {
+    Object.defineProperty(model, name, {
+      get(this: Model) {
+        return guardOf(this).collection;
+      },
+      set(this: Model, collection: Collection) {
+        if (collection !== guards.get(this)?.collection) attach(this, collection);
+      },
+    });
+  }
+  redactErrors(model);
+  around(model, 'hydrate', (proceed, [doc]) => {
+    refuseTokens(guardOf(model).layout(), doc);
+    return proceed();
+  });
+}
+
+/** A class that extends a model shares its guard. */
+function guardOf(model: object): Guard {
+  return guards.get(model) ?? guardOf(Object.getPrototypeOf(model) as object);
+}
+
+function attach(model: Model, raw: Collection): void {
+  let cached: { layout: Layout; size: number } | undefined;
+  // Discriminators are added after their base model exists.
+  function layout(): Layout {
+    const family = familyOf(model.schema);
+    if (cached?.size !== family.length) cached = { layout: layoutOf(family, raw.name), size: family.length };
+    return cached.layout;
+  }
+  const names = guardConnection(model.db).add(raw.name);
+  const previous = guards.get(model);
+  const collection =
+    previous?.raw === raw ? previous.collection : guardCollection(raw, layout, (name) => names.has(name));
+  guards.set(model, { raw, collection, layout });
+  // Documents keep their own references, one of them under a private symbol.
+  for (const key of Reflect.ownKeys(model.prototype)) {
+    if (Object.getOwnPropertyDescriptor(model.prototype, key)?.value === raw)
+      model.prototype[key] = collection;
+  }
+}
+
+/** A connection's bulkWrite goes to the client and passes no collection. */
+function guardConnection(connection: Connection): Set<unknown> {
+  const known = protectedCollections.get(connection);
+  if (known) return known;
+  around(connection, 'bulkWrite', async (proceed, [operations]) => {
+    for (const operation of Array.isArray(operations) ? (operations as (Doc | null)[]) : []) {
+      const model =
+        typeof operation?.model === 'string' ? connection.models[operation.model] : operation?.model;
+      const schema = (model as Model | undefined)?.schema;
+      if (schema && registrationsOf(schema).length > 0) throw unsupported("a connection's bulkWrite");
+    }
+    return proceed();
+  });
+  const names = new Set();
+  protectedCollections.set(connection, names);
+  return names;
+}
+
+function redactErrors(model: Model): void {
+  const clean = (error: unknown): boolean => redact(error, guardOf(model).layout());
+  const rethrow = (error: unknown): never => {
+    clean(error);
+    throw error;
+  };
+  const cleanResult = (result: unknown): unknown => {
+    // An unordered bulk write reports its invalid operations in its result.
+    (result as { mongoose?: { validationErrors?: unknown[] } } | null)?.mongoose?.validationErrors?.forEach(
+      clean,
+    );
+    return result;
+  };
+  const cleaning = (proceed: () => unknown): unknown => {
+    try {
+      const result = proceed();
+      return result instanceof Promise
+        ? result.then(cleanResult, (error) => rethrow(cleanResult(error)))
+        : result;
+    } catch (error) {
+      return rethrow(error);
+    }
+  };
+  for (const name of ['bulkWrite', 'validate', 'castObject']) around(model, name, cleaning);
+  for (const name of ['exec', 'cast']) around(model.Query.prototype, name, cleaning);
+  // Every failed cast or validator of a document or its subdocuments ends here.
+  around(model.prototype, 'invalidate', (proceed) => {
+    const error = proceed();
+    clean(error);
+    return error;
+  });
+}
+
+/** hydrate() is synchronous, so it cannot decrypt. */
+function refuseTokens(layout: Layout, doc: unknown): void {
+  if (!isPlainObject(doc)) return;
+  for (const { steps, label } of layout.fields) {
+    for (const { holder, name, depth } of new Draft(doc).slots(steps, label)) {
+      if (
+        [own(holder, name)].flat(depth).some((value) => typeof value === 'string' && looksLikeToken(value))
+      ) {
+        throw new KmsError('ERR_UNSUPPORTED', `hydrate cannot decrypt ${label}; use decryptFields first`);
+      }
+    }
+  }
+}
+
+function around(
+  target: object,
+  name: string,
+  wrapper: (proceed: () => unknown, args: unknown[]) => unknown,
+): void {
+  const original = Reflect.get(target, name) as (...args: unknown[]) => unknown;
+  Object.defineProperty(target, name, {
+    configurable: true,
+    writable: true,
+    value(this: unknown, ...args: unknown[]) {
+      return wrapper(() => original.apply(this, args), args);
+    },
+  });
+}

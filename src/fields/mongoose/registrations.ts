@@ -1,0 +1,99 @@
+import { randomUUID } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
+import { badConfig } from '../../config/check.js';
+import { quote } from '../../errors.js';
+import { defineFields, refuseOverlaps } from '../define.js';
+import type { Field } from '../field.js';
+import { fieldEntries, isKeyring, type FieldsOptions } from '../options.js';
+import { EACH, formatPath, type Step } from '../paths.js';
+import { Layout } from './layout.js';
+import { resolvePath } from './schema-paths.js';
+import type { Schema } from './types.js';
+
+export interface EncryptionPluginOptions extends Omit<
+  FieldsOptions,
+  'table' | 'idField' | 'partial' | 'signal'
+> {
+  /** Tokens are bound to it. Default: the collection's name; set it to the old one after a rename. */
+  table?: string;
+  /** Binds each token to its document. Updates of protected fields must then filter by one `_id`. */
+  idField?: '_id';
+}
+
+const PREFIX = '$polykms:';
+type Registration = () => EncryptionPluginOptions;
+
+/** Kept among the statics, because those follow a schema into its clones and discriminators. */
+export function register(schema: Schema, options: EncryptionPluginOptions): void {
+  schema.statics[PREFIX + randomUUID()] = () => options;
+}
+
+export function registrationsOf(schema: Schema): Registration[] {
+  const entries = Object.entries(schema.statics).filter(([name]) => name.startsWith(PREFIX));
+  return entries.map(([, registration]) => registration as Registration);
+}
+
+/** A base schema and its discriminators. Any of their models can read and write the others' documents. */
+export function familyOf(schema: Schema): Schema[] {
+  const base = schema._baseSchema ?? schema;
+  return [...new Set([base, ...Object.values(base.discriminators ?? {}), schema])];
+}
+
+export function layoutOf(schemas: readonly Schema[], collection: string): Layout {
+  const fields = new Map<string, { field: Field; settings: unknown }>();
+  const aliases: Step[][] = [];
+  const seen = new Set<Registration>();
+
+  for (const schema of schemas) {
+    for (const registration of registrationsOf(schema).filter((one) => !seen.has(one))) {
+      seen.add(registration);
+      const options = registration();
+      for (const [given, own] of fieldEntries(options.fields)) {
+        const { steps, legacyType, siblings, ...found } = resolvePath(schema, given);
+        const path = formatPath(steps);
+        const listed = { [path]: { legacyType, ...own } };
+        const [field] = defineFields({ ...options, table: options.table ?? collection, fields: listed }) as [
+          Field,
+        ];
+        if (field.index !== undefined && (siblings.includes(field.index) || /[.$]/.test(field.index))) {
+          throw badConfig(`the index of ${field.label} needs a plain name that the schema does not use`);
+        }
+        const ring = isKeyring(options.ring) && options.ring.name;
+        const settings = [ring, field.table, field.idFields, field.options];
+        if (fields.has(path) && !isDeepStrictEqual(fields.get(path)?.settings, settings)) {
+          throw badConfig(`${field.label} is registered twice, with different options`);
+        }
+        fields.set(path, { field, settings });
+        aliases.push(...found.aliases);
+      }
+    }
+  }
+  const all = [...fields.values()].map(({ field }) => field);
+  refuseOverlaps(all, ['_id']);
+  return new Layout(all, aliases);
+}
+
+/** Adds a MongoDB index for each blind index, and refuses those that could only index random tokens. */
+export function prepareIndexes(schema: Schema, layout: Layout): void {
+  const declared = schema.indexes();
+  for (const [keys, options] of declared) {
+    for (const [path, kind] of Object.entries(keys)) {
+      const field = layout.matches(path).find(({ relation }) => relation !== 'parent')?.field;
+      const isPlain = kind !== 'text' && options.expireAfterSeconds === undefined;
+      if (!field || (field.options.deterministic && isPlain)) continue;
+      const advice = field.indexSteps ? quote(mongoPath(field.indexSteps)) : 'its blind index';
+      throw badConfig(`an index on the encrypted ${field.label} would do nothing; put it on ${advice}`);
+    }
+  }
+  // The base model of discriminators has made the indexes of its own fields.
+  const inherited = schema._baseSchema?.indexes() ?? [];
+  for (const { indexSteps } of layoutOf([schema], 'any').fields) {
+    if (!indexSteps?.every((step) => typeof step === 'string' || step === EACH)) continue;
+    const path = mongoPath(indexSteps);
+    if (![...declared, ...inherited].some(([keys]) => path in keys)) schema.index({ [path]: 1 });
+  }
+}
+
+function mongoPath(steps: readonly Step[]): string {
+  return formatPath(steps.filter((step) => step !== EACH));
+}

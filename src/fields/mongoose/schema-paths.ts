@@ -1,0 +1,75 @@
+import { badConfig } from '../../config/check.js';
+import { quote } from '../../errors.js';
+import type { LegacyType } from '../options.js';
+import { ANY, EACH, parsePath, type Step } from '../paths.js';
+import type { Schema, SchemaType } from './types.js';
+
+/** The schema types whose values come back exactly, and what an older scheme would have made of them. */
+const TYPES: Record<string, LegacyType | undefined> = {
+  String: 'string',
+  Number: 'number',
+  Int32: 'number',
+  Boolean: 'boolean',
+  BigInt: 'bigint',
+  Date: 'date',
+  Buffer: 'buffer',
+  Mixed: 'json',
+};
+
+export interface SchemaPath {
+  /** With a step for each array and map that the schema has on the way. */
+  readonly steps: Step[];
+  readonly legacyType: LegacyType;
+  readonly aliases: Step[][];
+  /** The other names that the schema declares beside the field. */
+  readonly siblings: string[];
+}
+
+/** Finds a path in a schema, which is how a mistyped one is caught. */
+export function resolvePath(root: Schema, path: string): SchemaPath {
+  const aliases: Step[][] = [];
+  let siblings: string[] = [];
+  const refuse = (problem: string): never => {
+    throw badConfig(`field ${quote(path)} ${problem}`);
+  };
+
+  function inSchema(base: Schema, done: Step[], rest: Step[]): SchemaPath {
+    for (const schema of [base, ...Object.values(base.discriminators ?? {})]) {
+      for (let length = 1; typeof rest[length - 1] === 'string'; length++) {
+        const name = rest.slice(0, length).join('.');
+        for (const [alias, target] of Object.entries(schema.aliases)) {
+          if (target === name) aliases.push([...done, ...alias.split('.')]);
+        }
+        const type = Object.hasOwn(schema.paths, name) ? schema.paths[name] : undefined;
+        if (!type) continue;
+        const parent = name.slice(0, name.lastIndexOf('.') + 1);
+        const beside = Object.keys(schema.paths).filter((other) => other.startsWith(parent));
+        siblings = beside.map((other) => other.slice(parent.length).replace(/\..*/s, ''));
+        return inType(type, [...done, ...name.split('.')], rest.slice(length));
+      }
+    }
+    const isObject = rest.length === 0 || base.nested[rest.map(String).join('.')] === true;
+    return refuse(isObject ? 'is a subdocument; list the fields in it' : 'is not in the schema');
+  }
+
+  function inType(type: SchemaType, done: Step[], rest: Step[]): SchemaPath {
+    if (type.instance === 'Array') {
+      const inner = rest[0] === EACH ? rest.slice(1) : rest;
+      if (type.schema) return inSchema(type.schema, [...done, EACH], inner);
+      return inType(type.embeddedSchemaType ?? { instance: 'Mixed' }, [...done, EACH], inner);
+    }
+    if (type.instance === 'Map' && rest[0] !== EACH) {
+      return inType(type.$__schemaType ?? { instance: 'Mixed' }, [...done, rest[0] ?? ANY], rest.slice(1));
+    }
+    if (type.schema) return inSchema(type.schema, done, rest);
+    if (rest.length > 0) {
+      if (type.instance !== 'Mixed') refuse('is not in the schema');
+      return { steps: [...done, ...rest], legacyType: 'string', aliases, siblings: [] };
+    }
+    const legacyType =
+      TYPES[type.instance] ?? refuse(`is of type ${type.instance}, which cannot be encrypted`);
+    return { steps: done, legacyType, aliases, siblings };
+  }
+
+  return inSchema(root, [], parsePath(path));
+}

@@ -1,0 +1,46 @@
+// The parts of Mongoose and its driver that the plugin touches. Mongoose is never imported, types included.
+
+export type Doc = Record<string, unknown>;
+
+export interface SchemaType {
+  instance: string;
+  /** Of a subdocument, or of an array of them. */
+  schema?: Schema;
+  embeddedSchemaType?: SchemaType;
+  /** The type of a map's values. */
+  $__schemaType?: SchemaType;
+}
+
+export interface Schema {
+  paths: Record<string, SchemaType>;
+  nested: Record<string, boolean>;
+  aliases: Record<string, string>;
+  statics: Record<string, unknown>;
+  childSchemas: { schema: Schema }[];
+  discriminators?: Record<string, Schema>;
+  _baseSchema?: Schema;
+  base: {
+    Model: { init(this: Model): unknown };
+    connections: Connection[];
+    plugin(plugin: (schema: Schema) => void): unknown;
+  };
+  indexes(): [keys: Doc, options: Doc][];
+  index(keys: Doc): unknown;
+  on(event: 'init', listener: (model: Model) => void): unknown;
+}
+
+export interface Connection {
+  models: Record<string, Model>;
+}
+
+export interface Model {
+  schema: Schema;
+  db: Connection;
+  collection: Collection;
+  prototype: Record<PropertyKey, unknown>;
+  Query: { prototype: object };
+}
+
+export interface Collection {
+  name: string;
+}

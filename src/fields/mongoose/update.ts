@@ -1,0 +1,149 @@
+import { isPlainObject } from '../encoding.js';
+import { Draft, EACH } from '../paths.js';
+import { encryptSlot } from '../records.js';
+import { equalities, filteredId, translateFilter } from './filter.js';
+import { unsupported, type Layout, type Match } from './layout.js';
+import { checkUpdatePipeline } from './pipeline.js';
+import { asDoc, asList, hasOperators } from './plain.js';
+import type { Doc } from './types.js';
+
+/** Encrypts what an update writes. `filter` is the caller's own, not yet translated. */
+export async function translateUpdate(
+  layout: Layout,
+  update: unknown,
+  filter: unknown,
+  upsert: boolean,
+): Promise<unknown> {
+  // The server sees only terms in the filter, so the values that an upsert would copy are set here.
+  const copied = (upsert ? equalities(filter) : []).flatMap(([path, value]) => {
+    const [match] = value == null ? [] : layout.matches(path);
+    return match ? [{ path, value, match }] : [];
+  });
+  if (Array.isArray(update)) {
+    if (copied[0]) throw unsupported('a pipeline upsert that filters by value', copied[0].match.field);
+    checkUpdatePipeline(layout, update);
+    return update;
+  }
+
+  const operators = { ...asDoc(update, 'an update') };
+  const written = Object.values(operators).flatMap((changes) => Object.keys(changes ?? {}));
+  for (const { path, value, match } of copied) {
+    if (written.some((key) => `${path}.`.startsWith(`${key}.`))) continue;
+    if (match.fansOut || match.rest.length > 0)
+      throw unsupported('an upsert that filters by element', match.field);
+    operators.$setOnInsert = { ...(operators.$setOnInsert as Doc | undefined), [path]: value };
+  }
+
+  const record = { _id: filteredId(filter) };
+  const translated: [string, Doc][] = [];
+  for (const [operator, changes] of Object.entries(operators)) {
+    const entries: [string, unknown][] = [];
+    for (const [path, value] of Object.entries(asDoc(changes, 'what an update operator changes'))) {
+      entries.push(...Object.entries(await translateChange(layout, operator, path, value, record)));
+    }
+    translated.push([operator, Object.fromEntries(entries)]);
+  }
+  return Object.fromEntries(translated);
+}
+
+async function translateChange(
+  layout: Layout,
+  operator: string,
+  path: string,
+  value: unknown,
+  record: Doc,
+): Promise<Doc> {
+  if (operator === '$rename') layout.refuse(String(value), operator);
+  const matches = layout.matches(path);
+  const [match] = matches;
+  if (!match) return { [path]: value };
+
+  const { field, relation, rest } = match;
+  if (relation === 'inside') throw unsupported('changing a part of the value', field);
+  if (match.fansOut) throw unsupported('a path without the position in its array', field);
+  const indexPath = relation === 'at' && field.index !== undefined ? sibling(path, field.index) : undefined;
+  // An array of terms lags behind its values until a move is complete, so their positions may differ.
+  if (indexPath && field.steps.at(-1 - rest.length) === EACH)
+    throw unsupported('changing one element', field);
+  const isArray = rest[0] === EACH;
+
+  if (operator === '$set' || operator === '$setOnInsert') return encryptAt(path, value, matches, record);
+  if (operator === '$unset') return indexPath ? { [path]: value, [indexPath]: value } : { [path]: value };
+  if (operator === '$pop' && isArray && !indexPath) return { [path]: value };
+  if (operator === '$pull' && isArray && relation === 'parent') {
+    return { [path]: await translateFilter(layout, value, { prefix: `${path}.$` }) };
+  }
+  if (operator !== '$push' || !isArray) throw unsupported(operator, field);
+
+  const { $each, ...modifiers }: Doc = hasOperators(value) ? value : { $each: [value] };
+  if (indexPath && Object.keys(modifiers).length > 0) throw unsupported('$push with modifiers', field);
+  if (isPlainObject(modifiers.$sort))
+    layout.refuseSort(Object.keys(modifiers.$sort).map((key) => `${path}.$.${key}`));
+  else if ('$sort' in modifiers) throw unsupported('sort', field);
+  const lists = Object.entries(await encryptAt(path, asList($each, '$each'), matches, record));
+  return Object.fromEntries(lists.map(([key, list]) => [key, { $each: list, ...modifiers }]));
+}
+
+/** The changes that set a path: its encrypted value and, if the path is an indexed field's, the term. */
+async function encryptAt(path: string, value: unknown, matches: readonly Match[], record: Doc): Promise<Doc> {
+  const name = path.slice(path.lastIndexOf('.') + 1);
+  // The driver writes undefined as null, which must clear the term too.
+  const draft = new Draft({ [name]: value ?? null });
+  for (const { field, rest, keys } of matches) {
+    for (const slot of draft.slots([name, ...rest], field.label)) {
+      await encryptSlot(field, { ...slot, keys: [...keys, ...slot.keys] }, record);
+    }
+  }
+  return Object.fromEntries(Object.entries(draft.root).map(([key, stored]) => [sibling(path, key), stored]));
+}
+
+function sibling(path: string, name: string): string {
+  return path.slice(0, path.lastIndexOf('.') + 1) + name;
+}
+
+/** Each of `arrayFilters` is about the elements that its identifier stands for in the update's paths. */
+export async function translateArrayFilters(
+  layout: Layout,
+  filters: unknown,
+  update: unknown,
+): Promise<Doc[]> {
+  const paths = Object.values(asDoc(update, 'an update')).flatMap((changes) => Object.keys(changes ?? {}));
+
+  async function translate(filter: unknown): Promise<Doc> {
+    const clauses: Doc[] = [];
+    for (const [key, condition] of Object.entries(asDoc(filter, 'an array filter'))) {
+      if (['$and', '$or', '$nor'].includes(key)) {
+        clauses.push({ [key]: await Promise.all(asList(condition, key).map(translate)) });
+        continue;
+      }
+      const [identifier, ...within] = key.split('.');
+      const marker = `.$[${identifier}]`;
+      const arrays = paths.filter((path) => path.includes(marker)).map((path) => path.split(marker)[0]);
+      const elements = [...new Set(arrays)].map((array) => [array, '$', ...within].join('.'));
+      const [match] = elements.flatMap((element) => layout.matches(element));
+      if (!match) {
+        clauses.push({ [key]: condition });
+        continue;
+      }
+      if (elements.length > 1 || within.length === 0) throw unsupported('this array filter', match.field);
+      const inner = await translateFilter(
+        layout,
+        { [within.join('.')]: condition },
+        { prefix: `${arrays[0]}.$` },
+      );
+      clauses.push(withPrefix(inner, `${identifier}.`));
+    }
+    return clauses.length === 1 ? (clauses[0] as Doc) : { $and: clauses };
+  }
+  return Promise.all(asList(filters, 'arrayFilters').map(translate));
+}
+
+function withPrefix(filter: Doc, prefix: string): Doc {
+  return Object.fromEntries(
+    Object.entries(filter).map(([key, value]) =>
+      key.startsWith('$')
+        ? [key, (value as Doc[]).map((branch) => withPrefix(branch, prefix))]
+        : [prefix + key, value],
+    ),
+  );
+}

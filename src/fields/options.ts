@@ -1,0 +1,111 @@
+import { z } from 'zod';
+import type { Keyring } from '../keyrings/index.js';
+import type { CallOptions } from '../operations/call.js';
+
+/** Opens values of an older scheme. */
+export interface FallbackReader {
+  decrypt(value: never): Promise<Buffer>;
+  /**
+   * Whether a value has this scheme's shape, damaged or not. Required beside `allowPlaintext`: without it a
+   * damaged value could not be told from plaintext.
+   */
+  recognizes?(value: unknown): boolean;
+}
+
+export const legacyTypes = ['string', 'buffer', 'json', 'number', 'bigint', 'boolean', 'date'] as const;
+export type LegacyType = (typeof legacyTypes)[number];
+
+/** What to do with stored values that are not tokens. */
+export interface ReadingOptions {
+  /** Readers of older schemes, tried in order. */
+  fallback?: readonly FallbackReader[];
+  /** Hands back a stored value that is neither a token nor a fallback's. Default: false. */
+  allowPlaintext?: boolean;
+}
+
+export interface FieldOptions extends ReadingOptions {
+  /** Keeps a blind index term beside the field, under this name. `true` is the field's name and `Index`. */
+  index?: boolean | string;
+  /** Applied to text before it is indexed or searched for. The stored value is not changed. */
+  normalize?: 'lowercase' | 'digits' | ((text: string) => string);
+  /** Equal values give equal tokens, which shows who shares a value. Never bound to a record. */
+  deterministic?: boolean;
+  /** A record may lack the field. */
+  optional?: boolean;
+  /** What the bytes from a fallback reader are. Default: `'string'`. */
+  legacyType?: LegacyType;
+}
+
+/** A keyring, or a way to get one that is not open yet. */
+export type KeyringSource = Keyring | Promise<Keyring> | (() => Keyring | Promise<Keyring>);
+
+export interface FieldsOptions extends ReadingOptions, CallOptions {
+  ring: KeyringSource;
+  /** Names the kind of record. Tokens are bound to it, so it must not change. */
+  table: string;
+  /** Paths, alone or with their options. */
+  fields: readonly string[] | Readonly<Record<string, FieldOptions | true>>;
+  /** The property, or properties, that identify a record. Binds each token to its record. */
+  idField?: string | readonly string[];
+  /** Records may lack any field, as the changes of an update do. */
+  partial?: boolean;
+}
+
+const has = (value: unknown, method: string): boolean =>
+  typeof (value as Record<string, unknown> | null | undefined)?.[method] === 'function';
+
+export const isKeyring = (value: unknown): value is Keyring => has(value, 'blindIndexTerms');
+
+const name = z
+  .string()
+  .min(1)
+  .refine((text) => text.isWellFormed(), 'expected well-formed text');
+
+const reading = {
+  fallback: z
+    .array(z.custom<FallbackReader>((value) => has(value, 'decrypt'), 'expected a reader'))
+    .optional(),
+  allowPlaintext: z.boolean().optional(),
+};
+
+export const fieldSchema = z.strictObject({
+  ...reading,
+  index: z.union([z.boolean(), name.refine((text) => text !== '__proto__')]).optional(),
+  normalize: z
+    .union(
+      [z.enum(['lowercase', 'digits']), z.custom<(text: string) => string>((f) => typeof f === 'function')],
+      'expected "lowercase", "digits" or a function',
+    )
+    .optional(),
+  deterministic: z.boolean().optional(),
+  optional: z.boolean().optional(),
+  legacyType: z.enum(legacyTypes).optional(),
+});
+
+export const fieldsSchema = z.strictObject({
+  ...reading,
+  ring: z.custom<KeyringSource>(
+    (value) => isKeyring(value) || has(value, 'then') || typeof value === 'function',
+    'expected a keyring, a promise of one, or a function that gives one',
+  ),
+  table: name,
+  // Not a record schema, which would drop a field named `__proto__`.
+  fields: z.custom<FieldsOptions['fields']>(
+    (value) =>
+      Array.isArray(value)
+        ? value.every((path) => typeof path === 'string')
+        : Object.prototype.toString.call(value) === '[object Object]',
+    'expected a list of paths, or an object of paths and their options',
+  ),
+  idField: z.union([name, z.array(name).min(1)]).optional(),
+  partial: z.boolean().optional(),
+  // The keyring checks these.
+  actor: z.custom<CallOptions['actor']>().optional(),
+  signal: z.custom<AbortSignal>().optional(),
+});
+
+export function fieldEntries(fields: FieldsOptions['fields']): [path: string, options: FieldOptions][] {
+  if (Array.isArray(fields)) return fields.map((path: string) => [path, {}]);
+  const entries = Object.entries(fields as Record<string, FieldOptions | true>);
+  return entries.map(([path, options]) => [path, options === true ? {} : options]);
+}

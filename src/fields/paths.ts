@@ -1,0 +1,137 @@
+import { badConfig } from '../config/check.js';
+import { KmsError, quote } from '../errors.js';
+import { isPlainObject } from './encoding.js';
+
+/** `[]`: each element of an array. */
+export const EACH = Symbol('[]');
+/** `*`: each key of an object. */
+export const ANY = Symbol('*');
+export type Step = string | typeof EACH | typeof ANY;
+
+const SEGMENT = /((?:[^.[\]*\\]|\\.)+|\*)((?:\[\])*)(?:\.(?!$)|$)/sy;
+
+export function parsePath(path: string): Step[] {
+  const steps: Step[] = [];
+  SEGMENT.lastIndex = 0;
+  do {
+    const [, name, brackets = ''] = SEGMENT.exec(path) ?? [];
+    if (!name || !path.isWellFormed()) {
+      throw badConfig(`${quote(path)} is not a field path such as "ssn", "cards[].number" or "secrets.*"`);
+    }
+    steps.push(name === '*' ? ANY : name.replace(/\\(.)/gs, '$1'));
+    for (let left = brackets.length; left > 0; left -= 2) steps.push(EACH);
+  } while (SEGMENT.lastIndex < path.length);
+  return steps;
+}
+
+/** The one spelling of a path. Tokens are bound to it, so it is a stored format. */
+export function formatPath(steps: readonly Step[]): string {
+  const parts = steps.map((step) => {
+    if (step === EACH) return '[]';
+    return step === ANY ? '.*' : `.${step.replace(/[.[\]*\\]/g, '\\$&')}`;
+  });
+  return parts.join('').replace(/^\./, '');
+}
+
+/** Whether one path could lead to, or through, a place that the other names. */
+export function overlap(a: readonly Step[], b: readonly Step[]): boolean {
+  const names = b.filter((step) => step !== EACH);
+  return a
+    .filter((step) => step !== EACH)
+    .every((step, at) => at >= names.length || step === names[at] || step === ANY || names[at] === ANY);
+}
+
+/** A property that a path names. It may be absent. */
+export interface Slot {
+  readonly holder: Record<string, unknown>;
+  readonly name: string;
+  /** The levels of arrays between the property and the values: one for `phones[]`. */
+  readonly depth: number;
+  /** The keys that `*` stood for on the way. */
+  readonly keys: readonly string[];
+}
+
+/** A record being rewritten. Whatever a path leads through is copied first, so the original never changes. */
+export class Draft {
+  readonly root: Record<string, unknown>;
+  readonly #copies = new Set<unknown>();
+
+  constructor(record: unknown) {
+    if (!isPlainObject(record)) throw new KmsError('ERR_INVALID_ARGUMENT', 'a record must be a plain object');
+    this.root = { ...record };
+  }
+
+  /** `onAbsent` is told of each object that lacks the next name. `what` names the field in errors. */
+  slots(
+    steps: readonly Step[],
+    what: string,
+    onAbsent?: (holder: Record<string, unknown>, name: string) => void,
+  ): Slot[] {
+    const last = steps.findLastIndex((step) => step !== EACH);
+    const slots: Slot[] = [];
+
+    const visit = (holder: Record<string, unknown>, at: number, keys: readonly string[]): void => {
+      const step = steps[at];
+      for (const name of typeof step === 'string' ? [step] : Object.keys(holder)) {
+        const found = step === ANY ? [...keys, name] : keys;
+        if (typeof step === 'string' && at < last) refuseFlattened(holder, steps.slice(at), what);
+        if (!Object.hasOwn(holder, name)) onAbsent?.(holder, name);
+        if (at === last) {
+          slots.push({ holder, name, depth: steps.length - 1 - last, keys: found });
+        } else if (own(holder, name) != null) {
+          visit(this.#enter(holder, name, steps[at + 1] === EACH, what), at + 1, found);
+        }
+      }
+    };
+    visit(this.root, 0, []);
+    return slots;
+  }
+
+  #enter(holder: Record<string, unknown>, name: string, array: boolean, what: string): typeof holder {
+    const value = holder[name];
+    if (array ? !Array.isArray(value) : !isPlainObject(value)) throw wrongShape(what, value, array);
+    if (!this.#copies.has(value)) {
+      holder[name] = Array.isArray(value) ? value.slice() : { ...(value as object) };
+      this.#copies.add(holder[name]);
+    }
+    return holder[name] as typeof holder;
+  }
+}
+
+export function own(holder: Record<string, unknown>, name: string): unknown {
+  return Object.hasOwn(holder, name) ? holder[name] : undefined;
+}
+
+/** Converts the values that lie `depth` arrays deep. Null and undefined stay as they are. */
+export async function mapValues(
+  value: unknown,
+  depth: number,
+  what: string,
+  convert: (value: unknown) => Promise<unknown>,
+): Promise<unknown> {
+  if (value == null) return value;
+  if (depth === 0) return convert(value);
+  if (!Array.isArray(value)) throw wrongShape(what, value, true);
+  return Promise.all(value.map((element) => mapValues(element, depth - 1, what, convert)));
+}
+
+/** `{ 'address.street': … }` is not what the path `address.street` names, and would stay in the clear. */
+function refuseFlattened(holder: Record<string, unknown>, steps: readonly Step[], what: string): void {
+  for (const key of Object.keys(holder)) {
+    if (key !== steps[0] && key.includes('.') && overlap(steps, key.split(/(?:\.\d+)*\./))) {
+      throw new KmsError(
+        'ERR_INVALID_ARGUMENT',
+        `${what} is nested, but the record spells it as one key with dots; nest it, or escape the path's dots`,
+      );
+    }
+  }
+}
+
+function wrongShape(what: string, value: unknown, array: boolean): KmsError {
+  const problem = array
+    ? 'has [] where the record has no array'
+    : Array.isArray(value)
+      ? 'meets an array; write [] after its name'
+      : 'leads through a value that is not a plain object';
+  return new KmsError('ERR_INVALID_ARGUMENT', `the path of ${what} ${problem}`);
+}

@@ -1,0 +1,34 @@
+import { types } from 'node:util';
+import { KmsError } from '../errors.js';
+
+const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
+
+/**
+ * A record's id as its tokens are bound to it: a stored format. Drivers give one id in different types, and
+ * databases change the case of a UUID, so all those spellings give the same text.
+ */
+export function recordId(parts: readonly unknown[], what: string): string {
+  const texts = parts.map((part) => {
+    const text = idText(part);
+    if (text?.isWellFormed()) return UUID.test(text) ? text.toLowerCase() : text;
+    const problem =
+      part == null
+        ? 'is missing'
+        : 'must be text, a safe integer, a bigint, a Date, bytes, a UUID or an ObjectId';
+    throw new KmsError('ERR_INVALID_ARGUMENT', `${what} is bound to its record, whose id ${problem}`);
+  });
+  return texts.length === 1 ? texts.join() : JSON.stringify(texts);
+}
+
+function idText(id: unknown): string | undefined {
+  if (typeof id === 'string') return id;
+  if (typeof id === 'bigint' || Number.isSafeInteger(id)) return String(id);
+  if (types.isDate(id)) return id.toJSON() ?? undefined;
+  if (types.isUint8Array(id)) return Buffer.from(id).toString('hex');
+
+  const bson = id as { _bsontype?: string; sub_type?: number; toString(encoding?: string): string } | null;
+  if (bson?._bsontype === 'ObjectId' || bson?._bsontype === 'Long') return bson.toString();
+  if (bson?._bsontype !== 'Binary') return undefined;
+  const hex = bson.toString('hex');
+  return bson.sub_type === 4 ? hex.replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-') : hex;
+}

@@ -1,0 +1,95 @@
+import { badConfig } from '../config/check.js';
+import { KmsError, quote } from '../errors.js';
+import { defineFields } from './define.js';
+import type { Field, Place } from './field.js';
+import type { FieldsOptions } from './options.js';
+import { ANY, Draft, formatPath, mapValues, own, parsePath, type Slot } from './paths.js';
+
+type Row = Record<string, unknown>;
+
+/** A copy of a record, or of each of a list, with tokens in the listed fields and terms beside them. */
+export function encryptFields(records: readonly object[], options: FieldsOptions): Promise<Row[]>;
+export function encryptFields(record: object, options: FieldsOptions): Promise<Row>;
+export async function encryptFields(input: object, options: FieldsOptions): Promise<Row | Row[]> {
+  const fields = defineFields(options);
+  return eachRecord(input, fields, encryptSlot, refuseAbsent);
+}
+
+/** A copy of a record, or of each of a list, with its values back and without its index terms. */
+export function decryptFields<T = Row>(records: readonly object[], options: FieldsOptions): Promise<T[]>;
+export function decryptFields<T = Row>(record: object, options: FieldsOptions): Promise<T>;
+export async function decryptFields(input: object, options: FieldsOptions): Promise<Row | Row[]> {
+  return eachRecord(input, defineFields(options), decryptSlot);
+}
+
+/** What to look for, one string for each live version: index terms, or else deterministic tokens. */
+export async function searchTerms(path: string, value: unknown, options: FieldsOptions): Promise<string[]> {
+  if (typeof path !== 'string') throw new KmsError('ERR_INVALID_ARGUMENT', 'the path must be a string');
+  const wanted = formatPath(parsePath(path));
+  const field = defineFields(options).find((field) => field.path === wanted);
+  if (!field) throw badConfig(`${quote(path)} is not among the fields`);
+  if (field.index === undefined && field.steps.includes(ANY)) {
+    throw new KmsError('ERR_UNSUPPORTED', `${field.label} has * in its path, so only an index can find it`);
+  }
+  return field.search(value);
+}
+
+export async function encryptSlot(field: Field, slot: Slot, record: Place['record']): Promise<void> {
+  const { holder, name, depth, keys } = slot;
+  const { index, label } = field;
+  const value = own(holder, name);
+  if (index !== undefined) delete holder[index];
+  if (value === undefined) return;
+  const [tokens, terms] = await Promise.all([
+    mapValues(value, depth, label, (one) => field.encrypt(one, { record, keys })),
+    index !== undefined && mapValues(value, depth, label, (one) => field.term(one)),
+  ]);
+  holder[name] = tokens;
+  if (index !== undefined) holder[index] = terms;
+}
+
+export async function decryptSlot(field: Field, slot: Slot, record: Place['record']): Promise<void> {
+  const { holder, name, depth, keys } = slot;
+  const stored = own(holder, name);
+  if (field.index !== undefined) delete holder[field.index];
+  if (stored === undefined) return;
+  holder[name] = await mapValues(stored, depth, field.label, (one) => field.decrypt(one, { record, keys }));
+}
+
+/** Gives a copy of the record in which `convert` has rewritten each of the fields' slots. */
+export async function rewrite(
+  record: unknown,
+  fields: readonly Field[],
+  convert: (field: Field, slot: Slot, record: Row) => Promise<void>,
+  onAbsent?: (field: Field, holder: Row, name: string) => void,
+): Promise<Row> {
+  const draft = new Draft(record);
+  // Every path is checked before any work starts, so that a refusal leaves nothing running.
+  const found = fields.flatMap((field) =>
+    draft
+      .slots(field.steps, field.label, (holder, name) => onAbsent?.(field, holder, name))
+      .map((slot) => ({ field, slot })),
+  );
+  await Promise.all(found.map(({ field, slot }) => convert(field, slot, draft.root)));
+  return draft.root;
+}
+
+function eachRecord(...[input, ...rest]: Parameters<typeof rewrite>): Promise<Row | Row[]> {
+  if (!Array.isArray(input)) return rewrite(input, ...rest);
+  return Promise.all(input.map((record) => rewrite(record, ...rest)));
+}
+
+/** A mistyped path looks like an absent field, and would leave the real one in the clear. */
+function refuseAbsent({ label, options }: Field, holder: Row, name: string): void {
+  const fold = (text: string): string => text.toLowerCase().replace(/[\s_-]/g, '');
+  const similar = Object.keys(holder).find((key) => fold(key) === fold(name));
+  if (similar !== undefined) {
+    throw new KmsError('ERR_INVALID_ARGUMENT', `the record lacks ${label}, but has ${quote(similar)}`);
+  }
+  if (!options.optional) {
+    throw new KmsError(
+      'ERR_INVALID_ARGUMENT',
+      `the record lacks ${label}; if it may, set optional or partial`,
+    );
+  }
+}
