@@ -33,12 +33,12 @@ export function onAbort(signal: AbortSignal | undefined, listener: () => void): 
 }
 
 /**
- * Settles with `work`, or rejects with the signal's reason as soon as that fires. SDKs do not all honour
- * a signal, so a result can still come later: it goes to `discard`.
+ * Settles with `work`, or rejects as soon as the signal fires, with its reason if that is ours.
+ * SDKs do not all honour a signal, so a result can still come later: it goes to `discard`.
  */
 export function until<T>(signal: AbortSignal, work: Promise<T>, discard?: (late: T) => void): Promise<T> {
   return new Promise((resolve, reject) => {
-    const stop = (): void => reject(signal.reason as Error);
+    const stop = (): void => reject(signal.reason instanceof KmsError ? signal.reason : aborted());
     if (signal.aborted) stop();
     else signal.addEventListener('abort', stop, { once: true });
     work

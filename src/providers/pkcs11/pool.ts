@@ -1,6 +1,6 @@
 import { KmsError } from '../../errors.js';
 import { wipe } from '../../key-bytes.js';
-import { aborted, untilAborted } from '../until-aborted.js';
+import { aborted, until } from '../../abort.js';
 import { Session } from './session.js';
 import type { Token } from './token.js';
 
@@ -19,7 +19,7 @@ export class SessionPool {
   async use<T>(signal: AbortSignal, task: (session: Session) => Promise<T>): Promise<T> {
     const session = await this.#take(signal);
     const work = session.run(task).finally(() => this.#release(session));
-    return untilAborted(work, signal, (late) => late instanceof Uint8Array && wipe(late));
+    return until(signal, work, (late) => late instanceof Uint8Array && wipe(late));
   }
 
   /** Busy sessions close when their tasks end, and are not waited for: they may hang. */

@@ -13,7 +13,7 @@ import type {
   SignRequest,
 } from '../provider.js';
 import { firstToOpen, onEvery } from '../several-keys.js';
-import { aborted, untilAborted } from '../until-aborted.js';
+import { aborted, until } from '../../abort.js';
 import { checkCiphertext, checkPlaintext, decrypt, encrypt } from './cipher.js';
 import { createKey, describeKey, listKeys, rotateKey, setKeyEnabled } from './keys.js';
 import type { Pkcs11Options } from './options.js';
@@ -150,6 +150,6 @@ export class Pkcs11Provider implements Provider {
       // The turn lasts until the token has finished, even if the caller has given up.
       return this.#pool.use(new AbortController().signal, task);
     });
-    return untilAborted(turn, signal);
+    return until(signal, turn);
   }
 }

@@ -4,7 +4,7 @@ import https from 'node:https';
 import { errorName, KmsError, unavailable } from '../../errors.js';
 import { allocKey, wipe } from '../../key-bytes.js';
 import { readTextFile } from '../../text-file.js';
-import { aborted } from '../until-aborted.js';
+import { aborted } from '../../abort.js';
 import type { TransitOptions } from './options.js';
 
 const MAX_REPLY_BYTES = 16 * 2 ** 20;

@@ -1,6 +1,6 @@
 import { toKmsError, unavailable, quote } from '../../errors.js';
 import { readTextFile } from '../../text-file.js';
-import { untilAborted } from '../until-aborted.js';
+import { until } from '../../abort.js';
 import { badReply, failure, translateReply } from './errors.js';
 import { fieldsOf, type Connection, type Request } from './http.js';
 import type { TransitOptions } from './options.js';
@@ -35,7 +35,7 @@ export class Tokens {
       .then((lease) => (this.#lease = lease))
       .finally(() => (this.#pending = undefined));
     try {
-      return (await untilAborted(this.#pending, signal)).token;
+      return (await until(signal, this.#pending)).token;
     } catch (error) {
       // The call that began the login gave up, and this one has not.
       if (!signal.aborted && toKmsError(error).code === 'ERR_ABORTED') return this.get(signal);
