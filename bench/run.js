@@ -1,0 +1,31 @@
+// `npm run bench -- [--quick] [PART...]`. Each part gives rows of `{ work, ratio, target | atMost, detail }`.
+import '../test/support/loopback-only.js';
+import { availableParallelism, cpus } from 'node:os';
+import { parseArgs } from 'node:util';
+import { inOwnProcess } from './measure.js';
+
+const PARTS = ['small', 'streams', 'memory', 'failover', 'import'];
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { quick: { type: 'boolean', default: false }, json: { type: 'boolean' } },
+});
+const unknown = positionals.find((part) => !PARTS.includes(part));
+if (unknown) throw new Error(`there is no part "${unknown}"; there are ${PARTS.join(', ')}`);
+
+if (values.json) {
+  const { default: measure } = await import(`./${positionals[0]}.js`);
+  console.log(JSON.stringify(await measure(values)));
+} else {
+  console.log(`${cpus()[0].model}, ${availableParallelism()} cores, Node ${process.versions.node}\n`);
+  console.log('| Work | Ratio | Target | Medians |\n| --- | --- | --- | --- |');
+  for (const part of positionals.length > 0 ? positionals : PARTS) {
+    // So that one part's heap does not slow the next.
+    const rows = await inOwnProcess('run.js', '--json', part, ...(values.quick ? ['--quick'] : []));
+    for (const { work, ratio, target, atMost, detail } of rows) {
+      const goal = target ? `≥ ${target}` : atMost ? `≤ ${atMost}` : '';
+      const missed = ratio < target || ratio > atMost ? ', MISSED' : '';
+      console.log(`| ${work} | ${ratio.toFixed(2)} | ${goal}${missed} | ${detail} |`);
+    }
+  }
+}
