@@ -1,10 +1,15 @@
 import { createHmac } from 'node:crypto';
 import { copyKey, wipe } from '../key-bytes.js';
-import type { Suite } from './suites.js';
+import { type Suite, SUITES } from './suites.js';
 
-const DERIVE_LABEL = Buffer.from('DERIVEKEY');
-const COMMIT_LABEL = Buffer.from('COMMITKEY');
-const FIRST_BLOCK = Buffer.of(1);
+/** HKDF's info, followed by the number of the only block that is needed. */
+const firstBlock = (...info: Buffer[]): Buffer => Buffer.concat([...info, Buffer.of(1)]);
+const idOf = ({ id }: Suite): Buffer => Buffer.of(id >> 8, id & 0xff);
+
+const COMMIT_INPUT = firstBlock(Buffer.from('COMMITKEY'));
+const DERIVE_INPUTS = new Map(
+  [...SUITES.values()].map((suite) => [suite, firstBlock(idOf(suite), Buffer.from('DERIVEKEY'))]),
+);
 const NO_SALT = Buffer.alloc(0);
 
 export interface MessageKeys {
@@ -21,19 +26,16 @@ export function deriveKeys(suite: Suite, dataKey: Buffer, messageId: Buffer): Me
   const { kdf } = suite;
   if (!kdf) return { contentKey: copyKey(dataKey) };
 
-  const id = Buffer.of(suite.id >> 8, suite.id & 0xff);
   const extracted = createHmac(kdf, suite.version === 2 ? messageId : NO_SALT)
     .update(dataKey)
     .digest();
-  const expand = (...info: Buffer[]): Buffer => {
-    const block = createHmac(kdf, extracted)
-      .update(Buffer.concat([...info, FIRST_BLOCK]))
-      .digest();
+  const expand = (input: Buffer): Buffer => {
+    const block = createHmac(kdf, extracted).update(input).digest();
     return block.fill(0, suite.keyLength).subarray(0, suite.keyLength);
   };
   try {
-    if (suite.version === 1) return { contentKey: expand(id, messageId) };
-    return { commitment: expand(COMMIT_LABEL), contentKey: expand(id, DERIVE_LABEL) };
+    if (suite.version === 1) return { contentKey: expand(firstBlock(idOf(suite), messageId)) };
+    return { commitment: expand(COMMIT_INPUT), contentKey: expand(DERIVE_INPUTS.get(suite)!) };
   } finally {
     wipe(extracted);
   }

@@ -1,6 +1,7 @@
-import { createCipheriv, randomFillSync } from 'node:crypto';
+import { createCipheriv } from 'node:crypto';
 import { wipe } from '../key-bytes.js';
 import type { Copy } from '../providers/provider.js';
+import { randomPublicBytes } from '../random.js';
 import { deriveKeys } from './derive.js';
 import {
   blockAad,
@@ -56,7 +57,7 @@ export class MessageWriter {
   /** The header is written to the start of `target`. */
   constructor(dataKey: Buffer, template: Buffer, target: Buffer = Buffer.allocUnsafeSlow(template.length)) {
     const tagAt = template.length - TAG_BYTES;
-    this.#messageId = randomFillSync(Buffer.allocUnsafe(MESSAGE_ID_BYTES));
+    this.#messageId = randomPublicBytes(MESSAGE_ID_BYTES);
     const { contentKey, commitment } = deriveKeys(WRITE_SUITE, dataKey, this.#messageId);
     this.#contentKey = contentKey;
 
