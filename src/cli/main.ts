@@ -7,6 +7,7 @@ const COMMANDS: CommandEntry[] = [
   ['init', 'write polykms.yaml, and a local keystore with a first key', () => import('./commands/init.js')],
   ['encrypt', 'encrypt a file or a folder', () => import('./commands/encrypt.js')],
   ['decrypt', 'decrypt a file or a folder', () => import('./commands/decrypt.js')],
+  ['decrypt-hybrid', 'decrypt a file that another service sealed with RSA-OAEP and AES-GCM', () => import('./commands/decrypt-hybrid.js')],
   ['inspect', "show what a message's header claims", () => import('./commands/inspect.js')],
   ['check', 'open each copy in files and folders separately', () => import('./commands/check.js')],
   ['rewrap', "encrypt files again under today's providers and key versions", () => import('./commands/rewrap.js')],

@@ -1,0 +1,6 @@
+export { aesGcm } from './readers/aes-gcm.js';
+export { bitwarden, type BitwardenOptions } from './readers/bitwarden.js';
+export { fernet, type FernetOptions } from './readers/fernet.js';
+export type { LegacyValue, Reader } from './readers/reader.js';
+export type { AesGcmRecipe } from './readers/recipe.js';
+export { rsaHybrid, type RsaHybridOptions, type RsaHybridValue } from './readers/rsa-hybrid.js';

@@ -1,0 +1,63 @@
+import {
+  type CipherGCMTypes,
+  constants,
+  createDecipheriv,
+  createHmac,
+  type Decipher,
+  type DecipherGCM,
+  type KeyObject,
+  privateDecrypt,
+  timingSafeEqual,
+} from 'node:crypto';
+import { badConfig } from '../../config/check.js';
+import { allocKey, takeKey, wipe } from '../../key-bytes.js';
+import { type KeyInput, parsePrivateKey } from '../../providers/rsa/pem.js';
+
+export const BLOCK_BYTES = 16;
+export const MAC_BYTES = 32;
+
+export function macMatches(key: Buffer, mac: Buffer, ...signed: Buffer[]): boolean {
+  const hmac = createHmac('sha256', key);
+  for (const part of signed) hmac.update(part);
+  return mac.length === MAC_BYTES && timingSafeEqual(hmac.digest(), mac);
+}
+
+export function openCbc(key: Buffer, iv: Buffer, data: Buffer): Buffer | undefined {
+  return finish(createDecipheriv(`aes-${key.length * 8}-cbc`, key, iv), data);
+}
+
+/** Without `authTagLength`, Node accepts a tag of 4 bytes. */
+export function gcmDecipher(key: Buffer, iv: Buffer): DecipherGCM {
+  return createDecipheriv(`aes-${key.length * 8}-gcm` as CipherGCMTypes, key, iv, { authTagLength: 16 });
+}
+
+/** The plaintext, in memory of its own because it may be a key. Nothing if the tag or padding is wrong. */
+export function finish(decipher: Decipher, data: Buffer): Buffer | undefined {
+  const head = decipher.update(data);
+  try {
+    const tail = decipher.final();
+    const plaintext = allocKey(head.length + tail.length);
+    plaintext.set(head);
+    plaintext.set(tail, head.length);
+    wipe(tail);
+    return plaintext;
+  } catch {
+    return undefined;
+  } finally {
+    wipe(head);
+  }
+}
+
+export function rsaKey(input: KeyInput, passphrase?: string): KeyObject {
+  const key = parsePrivateKey(input, 'privateKey', passphrase);
+  if (key.asymmetricKeyType !== 'rsa') throw badConfig('privateKey is not an RSA key');
+  return key;
+}
+
+export function openOaep(key: KeyObject, oaepHash: string, data: Buffer): Buffer | undefined {
+  try {
+    return takeKey(privateDecrypt({ key, oaepHash, padding: constants.RSA_PKCS1_OAEP_PADDING }, data));
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,22 @@
+import { invalid } from './reader.js';
+
+/** Encryption details as people save them: JSON, a callback's form body, or HTTP headers. */
+export function parseDetails(saved: string): unknown {
+  const text = saved.trim();
+  if (/^[{["]/.test(text)) {
+    let json: unknown;
+    try {
+      json = JSON.parse(text);
+    } catch {
+      throw invalid('the encryption details are not valid JSON');
+    }
+    if (!Array.isArray(json)) return json;
+    if (json.length !== 1) throw invalid('the encryption details must describe one file, and are a list');
+    return json[0];
+  }
+  if (/(^|&)EncryptionDetails=/i.test(text)) return new URLSearchParams(text);
+  // After a redirect there are several replies, and the last counts. `curl -v` marks each line with "<".
+  return new Map(
+    Array.from(text.matchAll(/^[< \t]*([\w-]+)[ \t]*:(.*)$/gm), ([, name, value]) => [name, value?.trim()]),
+  );
+}

@@ -1,0 +1,78 @@
+import { z } from 'zod';
+import { check } from '../../config/check.js';
+import { parseKey, wipe } from '../../key-bytes.js';
+import { BLOCK_BYTES, MAC_BYTES, macMatches, openCbc } from './ciphers.js';
+import { decode, isNearlyEncoded } from './encoding.js';
+import { checkSize, invalid, type Reader, reader, readerClosed, type Resemblance, textOf } from './reader.js';
+
+export interface FernetOptions {
+  /** 32 bytes, or their base64. With several, any one may open a token. */
+  key: string | Uint8Array | readonly (string | Uint8Array)[];
+  /** Text that may stand before a token, such as `enc:`. */
+  prefix?: string;
+  /** Refuses older tokens, and those from the future. In seconds. Default: the time is not checked. */
+  ttl?: number;
+}
+
+const key = z.union([z.string(), z.instanceof(Uint8Array)]);
+const schema = z.strictObject({
+  key: z.union([key, z.array(key).min(1)], 'expected a key, or a list of keys'),
+  prefix: z.string().min(1).optional(),
+  ttl: z.number().positive().optional(),
+});
+
+const VERSION = 0x80;
+const IV_START = 9;
+const DATA_START = IV_START + BLOCK_BYTES;
+const CLOCK_SKEW_SECONDS = 60;
+
+export function fernet(options: FernetOptions): Reader {
+  const { key, prefix, ttl } = check(schema, options, 'fernet');
+  let keys: Buffer[] | undefined = [key].flat().map((each) => parseKey(each, 32, 'a Fernet key'));
+  const hasPrefix = (text: string): boolean => prefix !== undefined && text.startsWith(prefix);
+
+  return reader({
+    async decrypt(value) {
+      if (!keys) throw readerClosed();
+      checkSize(value);
+      const text = textOf(value) ?? '';
+      const token = decode(hasPrefix(text) ? text.slice(prefix?.length) : text, 'base64url');
+      if (!token || token[0] !== VERSION || !isTokenLength(token.length)) {
+        throw invalid('the value is not a whole Fernet token');
+      }
+      const signed = token.subarray(0, -MAC_BYTES);
+      const key = keys.find((each) => macMatches(each.subarray(0, 16), token.subarray(-MAC_BYTES), signed));
+      if (!key) throw invalid('the Fernet token is damaged, or under another key');
+      if (ttl !== undefined) checkAge(Number(token.readBigUInt64BE(1)), ttl);
+      const iv = token.subarray(IV_START, DATA_START);
+      const plaintext = openCbc(key.subarray(16), iv, signed.subarray(DATA_START));
+      if (!plaintext) throw invalid('the Fernet token has bad padding');
+      return plaintext;
+    },
+    resembles: (value) => (hasPrefix(textOf(value) ?? '') ? 'yes' : resemblesFernet(value)),
+    close() {
+      keys?.forEach(wipe);
+      keys = undefined;
+    },
+  });
+}
+
+export function resemblesFernet(value: unknown): Resemblance {
+  const text = textOf(value) ?? '';
+  // The version, and the zeros that lead any time before 2106.
+  if (text.startsWith('gAAAAA') || /^.{1,32}gAAAAA[\w-]{60}/.test(text)) return 'yes';
+  return isTokenLength(Buffer.byteLength(text, 'base64')) && isNearlyEncoded(text, 'base64url')
+    ? 'maybe'
+    : 'no';
+}
+
+function isTokenLength(length: number): boolean {
+  const data = length - DATA_START - MAC_BYTES;
+  return data > 0 && data % BLOCK_BYTES === 0;
+}
+
+function checkAge(madeAtSeconds: number, ttl: number): void {
+  const age = Math.floor(Date.now() / 1000) - madeAtSeconds;
+  if (age > ttl) throw invalid('the Fernet token has expired');
+  if (age < -CLOCK_SKEW_SECONDS) throw invalid('the Fernet token is dated in the future');
+}

@@ -1,0 +1,30 @@
+import { readFileSync, statSync } from 'node:fs';
+import { badConfig } from '../../config/check.js';
+import { resolveFrom } from '../../config/file.js';
+import { errorName, quote } from '../../errors.js';
+import { takeKey, wipe } from '../../key-bytes.js';
+import { decodeText } from '../../text-file.js';
+
+const MAX_FILE_BYTES = 2 ** 20;
+
+/** Reads at once, so that a missing key shows before any value is judged. The caller wipes the result. */
+export function keyFileBytes(folder: string, path: string, option: string): Buffer {
+  const resolved = resolveFrom(folder, path);
+  try {
+    if (statSync(resolved).size <= MAX_FILE_BYTES) return takeKey(readFileSync(resolved));
+  } catch (error) {
+    // A key that was put where its path belongs must not reach a log.
+    const shown = /-----|[0-9a-f]{32}|=\s*$|[\w+-]{40}/i.test(path) ? '(it takes a path)' : quote(path);
+    throw badConfig(`cannot read ${option} ${shown} (${errorName(error)})`);
+  }
+  throw badConfig(`${option} ${quote(path)} is over 1 MiB, and so not a key`);
+}
+
+export function keyFileText(folder: string, path: string, option: string): string {
+  const bytes = keyFileBytes(folder, path, option);
+  try {
+    return decodeText(bytes, `${option} ${quote(path)}`).trim();
+  } finally {
+    wipe(bytes);
+  }
+}

@@ -1,0 +1,131 @@
+import { badConfig } from '../../config/check.js';
+import { TAG_BYTES } from '../../providers/gcm.js';
+import { decode, encodedLength, isNearlyEncoded } from './encoding.js';
+import { type Resemblance, textOf, view } from './reader.js';
+import type { AesGcmRecipe, Part } from './recipe.js';
+
+/** A value taken apart. It has `iv`, `tag` and `ciphertext`, and whatever else the value names. */
+export type Parts = Map<string, Buffer>;
+
+export interface Shape {
+  readonly hasSalt: boolean;
+  /** The names that parts can have, where the recipe fixes them. */
+  readonly names?: readonly string[];
+  split(value: unknown): Parts | undefined;
+  resembles(value: unknown): Resemblance;
+}
+
+interface Slot {
+  readonly name?: string;
+  /** Absent for the ciphertext, which takes what the others leave. */
+  readonly size?: number;
+  readonly fixed?: Buffer;
+}
+
+export const MAX_IV_BYTES = 128;
+export const MAX_PART_BYTES = 1024;
+
+/** Parts in a row: joined and then encoded, or each encoded and then separated. */
+export function layoutShape(
+  layout: readonly Part[],
+  { encoding, separator, prefix = '' }: Pick<AesGcmRecipe, 'encoding' | 'separator' | 'prefix'>,
+): Shape {
+  const slots = layout.map(slotOf);
+  const names = slots.flatMap(({ name }) => name ?? []);
+  if (
+    !['iv', 'ciphertext', 'tag'].every((name) => names.includes(name)) ||
+    new Set(names).size < names.length
+  ) {
+    throw badConfig('layout needs { iv: SIZE }, ciphertext and tag, and no name twice');
+  }
+  if (separator !== undefined && (encoding === 'raw' || decode(separator.repeat(4), encoding))) {
+    throw badConfig("separator must not be a character of the parts' encoding");
+  }
+  const overhead = slots.reduce((sum, { size = 0 }) => sum + size, 0);
+  const rawPrefix = Buffer.from(prefix);
+
+  /** What follows the prefix. */
+  function bodyOf(value: unknown): string | Buffer | undefined {
+    if (encoding !== 'raw') {
+      const text = textOf(value);
+      return text?.startsWith(prefix) ? text.slice(prefix.length) : undefined;
+    }
+    if (!(value instanceof Uint8Array)) return undefined;
+    return rawPrefix.equals(value.subarray(0, rawPrefix.length))
+      ? view(value).subarray(rawPrefix.length)
+      : undefined;
+  }
+
+  function piecesOf(body: string | Buffer): (Buffer | undefined)[] {
+    if (typeof body !== 'string' || encoding === 'raw') return cut(body as Buffer);
+    if (separator === undefined) return cut(decode(body, encoding));
+    return body.split(separator, slots.length + 1).map((piece) => decode(piece, encoding));
+  }
+
+  function cut(bytes: Buffer | undefined): Buffer[] {
+    if (!bytes || bytes.length < overhead) return [];
+    let at = 0;
+    return slots.map(({ size = bytes.length - overhead }) => bytes.subarray(at, (at += size)));
+  }
+
+  /** Judges a body that has no prefix to go by. */
+  function resemblance(body: string | Buffer): Resemblance {
+    if (typeof body !== 'string' || encoding === 'raw') return body.length >= overhead ? 'maybe' : 'no';
+    const isLongEnough = (bytes: number): boolean => body.length >= encodedLength(bytes, encoding);
+    if (separator === undefined) {
+      return isLongEnough(overhead) && isNearlyEncoded(body, encoding) ? 'maybe' : 'no';
+    }
+    const pieces = piecesOf(body);
+    const telling = slots.filter((slot, index) => (slot.size ?? 0) >= 8 && fits(slot, pieces[index])).length;
+    if (telling >= 2) return 'yes';
+    const digits = body.replaceAll(separator, '').replaceAll('=', '');
+    return (telling === 1 && pieces.length > 1) ||
+      (isLongEnough(overhead) && isNearlyEncoded(digits, encoding))
+      ? 'maybe'
+      : 'no';
+  }
+
+  return {
+    hasSalt: names.includes('salt'),
+    names,
+    split(value) {
+      const body = bodyOf(value);
+      const pieces = body === undefined ? [] : piecesOf(body);
+      if (pieces.length !== slots.length || !slots.every((slot, index) => fits(slot, pieces[index]))) {
+        return undefined;
+      }
+      return new Map(slots.flatMap(({ name }, index) => (name ? [[name, pieces[index]!]] : [])));
+    },
+    resembles(value) {
+      const body = bodyOf(value);
+      if (body !== undefined) return prefix ? 'yes' : resemblance(body);
+      // The damage may be in the prefix itself.
+      const rest = encoding === 'raw' ? undefined : textOf(value)?.slice(prefix.length);
+      return rest &&
+        piecesOf(rest).every((piece, index) => fits(slots[index], piece)) &&
+        resemblance(rest) !== 'no'
+        ? 'maybe'
+        : 'no';
+    },
+  };
+}
+
+function fits(slot: Slot | undefined, piece: Buffer | undefined): boolean {
+  if (!slot || !piece) return false;
+  return piece.length === (slot.size ?? piece.length) && (slot.fixed?.equals(piece) ?? true);
+}
+
+function slotOf(part: Part): Slot {
+  if (part === 'ciphertext') return { name: part };
+  if (part === 'tag') return { name: part, size: TAG_BYTES };
+  const [[name, size] = [], ...others] = Object.entries(part as Record<string, unknown>);
+  const fixed = name === 'hex' && typeof size === 'string' ? decode(size, 'hex') : undefined;
+  if (fixed && others.length === 0) return { size: fixed.length, fixed };
+  if (name === 'tag' && size !== TAG_BYTES) throw badConfig('layout: only tags of 16 bytes are read');
+  const limit = name === 'iv' ? MAX_IV_BYTES : MAX_PART_BYTES;
+  const isSize = typeof size === 'number' && Number.isInteger(size) && size > 0 && size <= limit;
+  if (isSize && others.length === 0 && name !== 'hex' && name !== 'ciphertext') return { name, size };
+  throw badConfig(
+    "layout: each part is ciphertext, tag, a name and its size such as { iv: 12 }, or quoted bytes such as { hex: '01' }",
+  );
+}

@@ -1,0 +1,56 @@
+import { KmsError } from '../../errors.js';
+
+/** Text, bytes, or an object whose fields hold the parts. */
+export type LegacyValue = string | Uint8Array | object;
+
+/** Whether a value has a format's shape, whole or damaged. `maybe` is a shape that plaintext can have too. */
+export type Resemblance = 'yes' | 'maybe' | 'no';
+
+/** Decrypts one older format. */
+export interface Reader<Value = LegacyValue> {
+  /** Rejects with `ERR_INVALID_CIPHERTEXT` if the value is at fault, and with another code if it may not be. */
+  decrypt(value: Value): Promise<Buffer>;
+  /** Uses no key. It is what keeps a value that does not open from being taken for plaintext. */
+  recognizes(value: unknown): boolean;
+  /** Wipes the reader's keys. */
+  close(): void;
+}
+
+const judges = new WeakMap<object, (value: unknown) => Resemblance>();
+
+export function reader<Value = LegacyValue>({
+  resembles,
+  ...methods
+}: Omit<Reader<Value>, 'recognizes'> & { resembles: (value: unknown) => Resemblance }): Reader<Value> {
+  const made = { ...methods, recognizes: (value: unknown) => resembles(value) !== 'no' };
+  judges.set(made, resembles);
+  return made;
+}
+
+/** Whether a reader of ours recognizes a value only by a shape that plaintext can have too. */
+export function isUnsure(reader: object, value: unknown): boolean {
+  return judges.get(reader)?.(value) === 'maybe';
+}
+
+const MAX_VALUE_BYTES = 2 ** 28;
+
+export const invalid = (message: string): KmsError => new KmsError('ERR_INVALID_CIPHERTEXT', message);
+
+export const readerClosed = (): KmsError => new KmsError('ERR_CLOSED', 'the reader has been closed');
+
+export function checkSize(value: unknown): void {
+  if ((typeof value === 'string' || value instanceof Uint8Array) && value.length > MAX_VALUE_BYTES) {
+    throw new KmsError('ERR_LIMIT_EXCEEDED', 'the value is over 256 MiB');
+  }
+}
+
+export function view(bytes: Uint8Array): Buffer {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** An encoded value as a column or file holds it: as text or its bytes, perhaps padded or broken into lines. */
+export function textOf(value: unknown): string | undefined {
+  const isReadable = value instanceof Uint8Array && value.length <= MAX_VALUE_BYTES;
+  const text = isReadable ? view(value).toString() : value;
+  return typeof text === 'string' ? text.trim().replace(/[\r\n]/g, '') : undefined;
+}
