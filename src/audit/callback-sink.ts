@@ -4,8 +4,9 @@ import { auditFailed, RETRY_AFTER, type Sink, type SinkSettings, withDeadline } 
 
 /** Calls the user's function as each operation ends, without waiting for its earlier calls. */
 export class CallbackSink implements Sink {
+  readonly name = 'callback';
   problem: string | undefined;
-  /** Calls that have not settled, also those past their deadline: each still holds memory. */
+  /** Calls within their deadline. If those past it counted, some that never settle would end the log for good. */
   #unsettled = 0;
   readonly #awaited = new Set<Promise<unknown>>();
   /** Kept only in refuse mode. Giving them again is also how an idle service learns that the sink is back. */
@@ -25,7 +26,7 @@ export class CallbackSink implements Sink {
   }
 
   async confirm(entry: AuditEntry): Promise<void> {
-    const outcome = this.#call(entry, this.settings.queueSize);
+    const outcome = this.#call(entry);
     const problem = outcome instanceof Promise ? await outcome : outcome;
     this.problem = problem;
     if (problem === undefined) return;
@@ -49,20 +50,21 @@ export class CallbackSink implements Sink {
   }
 
   /** Gives what went wrong, if anything. The callback's own message may hold a credential. */
-  #call(entry: AuditEntry, limit: number): string | undefined | Promise<string | undefined> {
-    if (this.#unsettled >= limit) return `the audit callback has ${this.#unsettled} entries unfinished`;
+  #call(entry: AuditEntry): string | undefined | Promise<string | undefined> {
+    if (this.#unsettled >= this.settings.queueSize)
+      return `the audit callback has ${this.#unsettled} entries unfinished`;
     const failed = (error: unknown): string => `the audit callback failed (${errorName(error)})`;
     try {
       const result = this.callback({ ...entry, attempts: [...entry.attempts] });
       if (typeof (result as PromiseLike<unknown> | undefined)?.then !== 'function') return undefined;
       this.#unsettled++;
-      const settled = Promise.resolve(result)
-        .then(() => undefined, failed)
+      const settled = Promise.resolve(result).then(() => undefined, failed);
+      return withDeadline(settled, this.settings.timeout, 'the audit callback')
+        .then(
+          () => settled,
+          ({ message }: Error) => message,
+        )
         .finally(() => this.#unsettled--);
-      return withDeadline(settled, this.settings.timeout, 'the audit callback').then(
-        () => settled,
-        ({ message }: Error) => message,
-      );
     } catch (error) {
       return failed(error);
     }
@@ -100,14 +102,13 @@ export class CallbackSink implements Sink {
     const first = this.#owed.shift();
     if (!first) return;
     // A failure here sets no problem and goes to the back: one entry that is never taken blocks nothing.
-    const send = async (entry: AuditEntry, limit: number): Promise<boolean> => {
-      const taken = (await this.#call(entry, limit)) === undefined;
+    const send = async (entry: AuditEntry): Promise<boolean> => {
+      const taken = (await this.#call(entry)) === undefined;
       if (!taken) this.#owe(entry);
       return taken;
     };
-    // Past the limit, or calls that never settle would keep the sink from being tried for good.
-    if (!(await send(first, Infinity))) return;
+    if (!(await send(first))) return;
     this.problem = undefined;
-    for (const entry of this.#owed.splice(0)) this.#track(send(entry, this.settings.queueSize));
+    for (const entry of this.#owed.splice(0)) this.#track(send(entry));
   }
 }

@@ -27,6 +27,7 @@ let listening = false;
 
 /** Queues entries for the file, and keeps them while it cannot be written. */
 export class FileSink implements Sink {
+  readonly name = 'file';
   problem: string | undefined;
   readonly #file: ChainFile;
   #queue: Item[] = [];
@@ -109,11 +110,11 @@ export class FileSink implements Sink {
 
   /** Whether there was room. */
   #add(item: Item): boolean {
-    const { queueSize, observer } = this.settings;
+    const { queueSize, observer, refuses } = this.settings;
     if (this.#queue.length >= queueSize && !this.problem) this.flushNow();
     if (this.#queue.length >= queueSize) {
       this.problem ??= "the audit file's queue is full";
-      if (!item.settle) observer.failed('file', 1, this.problem);
+      if (!refuses) observer.failed('file', 1, this.problem);
       return false;
     }
     this.#queue.push(item);
@@ -123,7 +124,7 @@ export class FileSink implements Sink {
 
     if (item.settle) this.#flushIn(0);
     else if (this.problem) this.#count([item], this.problem);
-    if (!this.problem && !this.settings.refuses && this.#queue.length % BATCH === 0) this.#flush();
+    if (!this.problem && !refuses && this.#queue.length % BATCH === 0) this.#flush();
     else if (!this.#cancelFlush) this.#flushIn(this.problem ? RETRY_AFTER : GATHER_FOR);
     return true;
   }

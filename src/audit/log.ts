@@ -21,7 +21,10 @@ export class AuditLog {
   #sinks: Sink[] = [];
   readonly #confirming = new Set<Promise<unknown>>();
 
-  constructor(options: AuditOptions, observer: SinkObserver) {
+  constructor(
+    options: AuditOptions,
+    private readonly observer: SinkObserver,
+  ) {
     const { capacity = 10_000, timeout = 5000, queueSize = 10_000, file, key, sink } = options;
     this.#capacity = capacity;
     this.refuses = options.onFailure === 'refuse';
@@ -40,7 +43,10 @@ export class AuditLog {
     const checks = this.#sinks.flatMap((sink) => sink.check() ?? []);
     if (checks.length === 0 && !this.problem) return undefined;
     return Promise.all(checks).then(() => {
-      if (this.problem) throw auditFailed(`${operation} was refused: ${this.problem}`);
+      const { name, problem } = this.#sinks.find((sink) => sink.problem) ?? {};
+      if (!name || !problem) return;
+      this.observer.failed(name, 1, problem);
+      throw auditFailed(`${operation} was refused: ${problem}`);
     });
   }
 

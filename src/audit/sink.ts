@@ -19,6 +19,7 @@ export interface SinkSettings {
 
 /** Where entries go besides memory. */
 export interface Sink {
+  readonly name: SinkName;
   /** Why it is failing, if it is. */
   readonly problem: string | undefined;
   /** Hands an entry over. Nobody waits for it. */

@@ -63,13 +63,14 @@ export function createMonitoringHandler(kms: Monitored): MonitoringHandler {
   }
 
   return (request, response, next) => {
-    const { url = '', method } = 'raw' in request ? request.raw : request;
+    const isFastify = 'hijack' in response;
+    const { url = '', method } = (isFastify && 'raw' in request ? request.raw : request) as IncomingMessage;
     // Express takes its mount path off the URL. Fastify keeps its prefix, but has done the routing itself.
-    const pattern = 'raw' in request ? /\/(healthz|readyz|metrics)\/?$/ : /^\/(healthz|readyz|metrics)\/?$/;
+    const pattern = isFastify ? /\/(healthz|readyz|metrics)\/?$/ : /^\/(healthz|readyz|metrics)\/?$/;
     const route = pattern.exec(url.split('?', 1)[0]!)?.[1];
     if (!route && typeof next === 'function') return next();
-    if ('hijack' in response) response.hijack();
-    const raw = 'hijack' in response ? response.raw : response;
+    if (isFastify) response.hijack();
+    const raw = isFastify ? response.raw : response;
     void answer(route, method).then(({ status, body, headers }) => {
       // The host's own timeout may have answered by now.
       if (raw.headersSent) return;

@@ -1,0 +1,24 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { verifyChain } from '../../src/audit/verify.js';
+import { OwnProvider, service } from '../support/services.js';
+import { tempFolder } from '../support/temp.js';
+
+export const KEY = '5a'.repeat(32);
+export const SLOWLY = { timeout: 20_000 };
+
+export const auditPath = () => join(tempFolder(), 'audit.jsonl');
+export const linesOf = (file) => readFileSync(file, 'utf8').split('\n').slice(0, -1);
+export const recordsOf = (file) => linesOf(file).map((line) => JSON.parse(line));
+export const verify = (files, known) => verifyChain([files].flat(), Buffer.from(KEY, 'hex'), known);
+
+export function audited(file, audit = {}, options = {}) {
+  return service({ providers: { a: new OwnProvider() }, audit: { file, key: KEY, ...audit }, ...options });
+}
+
+/** One life of a service, with an operation for each actor. */
+export async function logAs(file, ...actors) {
+  const kms = audited(file);
+  for (const actor of actors) await kms.encrypt('k', 'data', { actor });
+  await kms.close();
+}

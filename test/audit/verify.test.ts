@@ -1,0 +1,110 @@
+import { createHmac } from 'node:crypto';
+import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { gzipSync } from 'node:zlib';
+import { describe, expect, test } from 'vitest';
+import { polykms } from '../cli/support.js';
+import { auditPath, KEY, linesOf, logAs, verify } from './support.js';
+
+const FROZEN = fileURLToPath(new URL('../frozen/audit-v1.jsonl', import.meta.url));
+
+function saved(content) {
+  const file = auditPath();
+  writeFileSync(file, Array.isArray(content) ? `${content.join('\n')}\n` : content);
+  return file;
+}
+
+async function chain(...actors) {
+  const file = auditPath();
+  await logAs(file, ...actors);
+  return linesOf(file);
+}
+
+test('the frozen sample verifies, and can be continued', async () => {
+  const expected = { ok: true, dropped: 2, torn: [{ line: 3 }] };
+  expect(await verify(FROZEN)).toMatchObject({ ...expected, entries: 5 });
+  const file = auditPath();
+  copyFileSync(FROZEN, file);
+  await logAs(file, 'a');
+  expect(await verify(file)).toMatchObject({ ...expected, entries: 6 });
+});
+
+test('the MAC is as the manual describes it', async () => {
+  const [line] = await chain('zoë');
+  const covered = line.slice(0, line.lastIndexOf(',"mac":"'));
+  expect(JSON.parse(line).mac).toBe(
+    createHmac('sha256', Buffer.from(KEY, 'hex')).update(covered).digest('hex'),
+  );
+});
+
+test.each([
+  ['an edit', ([a, b, c, d]) => [a, b.replace('"bob"', '"eve"'), c, d], { kind: 'edited', line: 2, seq: 2 }],
+  ['an edit of the first', ([a, ...rest]) => [a.replace('ann', 'eve'), ...rest], { kind: 'edited', line: 1 }],
+  ['a mangled first', ([a, ...rest]) => [a.slice(5), ...rest], { kind: 'edited', line: 1 }],
+  ['a mangled last', ([a, b, c, d]) => [a, b, c, d.slice(0, 50)], { kind: 'edited', line: 4, seq: 4 }],
+  ['an added line', ([a, ...rest]) => [a, '{"operation":"decrypt"}', ...rest], { kind: 'edited', line: 2 }],
+  ['added text', ([a, ...rest]) => [a, '{"v":1', ...rest], { kind: 'edited', line: 2 }],
+  ['a removal', ([a, b, , d]) => [a, b, d], { kind: 'removed', line: 3, seq: 3 }],
+  ['a removal of the first', ([, ...rest]) => rest, { kind: 'removed', line: 1 }],
+  ['a swap', ([a, b, c, d]) => [a, c, b, d], { kind: 'reordered', line: 2, seq: 2 }],
+  ['a swap of the first', ([a, b, c, d]) => [b, a, c, d], { kind: 'reordered', line: 1, seq: 1 }],
+  ['a repeat', ([a, b, c, d]) => [a, b, b, c, d], { kind: 'forked', line: 3, seq: 2 }],
+  ["another chain's entry", ([a, , c], other) => [a, other[1], c], { kind: 'forked', line: 2, seq: 2 }],
+])('names %s', async (_, change, problem) => {
+  const file = saved(change(await chain('ann', 'bob', 'cy', 'di'), await chain('x', 'y')));
+  expect(await verify(file)).toMatchObject({ ok: false, problem });
+});
+
+test('no changed byte goes unnoticed', async () => {
+  const bytes = Buffer.from((await chain('a', 'b')).join('\n') + '\n');
+  const file = auditPath();
+  for (let at = 0; at < bytes.length - 1; at++) {
+    writeFileSync(file, bytes.with(at, bytes[at] ^ 1));
+    expect((await verify(file)).ok, `byte ${at}`).toBe(false);
+  }
+});
+
+test.each([
+  ['a byte-order mark and CRLF', (text) => `\ufeff${text.replaceAll('\n', '\r\n')}\r\n`],
+  ['UTF-16', (text) => Buffer.from(`\ufeff${text}`, 'utf16le')],
+  ['gzip', (text) => gzipSync(text)],
+])('reads a file saved with %s', async (_, save) => {
+  const { head } = await verify(FROZEN);
+  expect(await verify(saved(save(readFileSync(FROZEN, 'utf8'))))).toMatchObject({ ok: true, head });
+});
+
+describe('polykms audit verify', () => {
+  const run = (args, key = KEY, input = '') =>
+    polykms(['audit', 'verify', ...args], { env: { POLYKMS_AUDIT_KEY: key }, input });
+
+  test('prints the head, with which a cut tail is found', async () => {
+    const file = auditPath();
+    await logAs(file, 'a', 'b');
+    const { code, stdout } = await run([file, `${file}.head`]);
+    const head = `2:${JSON.parse(linesOf(file)[1]).mac}`;
+    expect({ code, stdout }).toEqual({ code: 0, stdout: `intact: 2 entries\nhead: ${head}\n` });
+    const cut = await run(['-', '--head', head], KEY, linesOf(file)[0]);
+    expect(cut).toMatchObject({
+      code: 1,
+      stdout: expect.stringContaining('ends at entry 1, but once reached 2'),
+    });
+
+    const known = { seq: 2, mac: head.slice(2) };
+    await logAs(file, 'c');
+    expect((await verify(file, known)).ok).toBe(true);
+    expect((await verify(saved(await chain('x', 'y', 'z')), known)).problem.kind).toBe('forked');
+  });
+
+  test('tells a wrong key, no key, no file and a newer format from tampering', async () => {
+    const [wrong, unset, absent, newer] = await Promise.all([
+      run([FROZEN, '--json'], '11'.repeat(32)),
+      run([FROZEN], ''),
+      run([auditPath()]),
+      run([saved('{"v":2}\n')]),
+    ]);
+    expect([wrong.code, wrong.json.problem.kind]).toEqual([1, 'wrong-key']);
+    expect(unset).toMatchObject({ code: 3, stderr: expect.stringContaining('POLYKMS_AUDIT_KEY is not set') });
+    expect(absent).toMatchObject({ code: 7, stderr: expect.stringContaining('ENOENT') });
+    expect(newer).toMatchObject({ code: 2, stderr: expect.stringContaining('format version 2') });
+  });
+});
