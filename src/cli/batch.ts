@@ -61,7 +61,7 @@ export async function eachFile<Fields>(
       exitCodes.add(exitCodeOf(error.code));
       const where = error.message.includes(quote(entry.path)) ? '' : `${quote(entry.path)}: `;
       note(`polykms: ${where}${error.message} [${error.code}]`);
-      return { status: 'failed', code: error.code, error: error.message } as Outcome<Fields>;
+      return { status: 'failed', code: error.code, error: error.message };
     }
   };
   const worker = async (): Promise<void> => {
