@@ -39,7 +39,7 @@ async function inClouds() {
   symlinkSync(fileURLToPath(new URL('../..', import.meta.url)), home.path('node_modules/polykms'));
   return {
     ...home,
-    clouds,
+    takeDown: (...names) => Promise.all(names.map((name) => clouds.servers[name].setFault('refuse'))),
     configure({ code }) {
       const config = parse(code);
       for (const name in config.providers) config.providers[name] = options[name] ?? config.providers[name];
@@ -92,7 +92,7 @@ test.each([
   await home.seal('stranded', 'azure');
   home.configure(leaveConfig);
   await perform(home, leave);
-  await home.clouds.keepOnly(['aws-kms', 'gcp-kms']);
+  await home.takeDown('azure-keyvault');
   home.configure(leftConfig);
   await perform(home, leftCommands);
   for (const name of ['whole', 'stranded']) await home.expectCopies(name, 'aws', 'gcp');
@@ -107,7 +107,7 @@ test('with every cloud down, the break-glass private key alone opens a file', SL
   await perform(home, glassCommands);
   expect((await home.ok('check data')).stdout).toMatch(/a\.enc +ok +ok +ok +unchecked\n/);
 
-  await home.clouds.keepOnly([]);
+  await home.takeDown('aws-kms', 'azure-keyvault', 'gcp-kms');
   expect((await home.run('decrypt data/a.enc')).code).toBe(6);
   home.write('breakglass.pem', privateKey.export({ type: 'pkcs8', format: 'pem' }));
   home.write('recovery.yaml', recoveryConfig.code);
