@@ -1,4 +1,4 @@
-import { hkdfSync, randomBytes } from 'node:crypto';
+import { createHmac, randomBytes } from 'node:crypto';
 import { wipe } from '../../key-bytes.js';
 import { openGcm, sealGcm } from '../gcm.js';
 import { closed } from '../held-key.js';
@@ -7,6 +7,7 @@ import { closed } from '../held-key.js';
 export type Purpose = 'keystore' | 'key' | 'copy' | 'native';
 
 const SALT_BYTES = 32;
+const NONCE_BYTES = 12;
 
 /**
  * Random 96-bit nonces would limit a key to 2^32 uses, which no process can count. So each use
@@ -18,11 +19,15 @@ function withOneTimeKey<T>(
   salt: Uint8Array,
   use: (key: Buffer, nonce: Buffer) => T,
 ): T {
-  const derived = Buffer.from(hkdfSync('sha256', key, salt, `polykms-local 1 ${purpose}`, 44));
+  // HKDF (RFC 5869) as its HMAC steps: `hkdfSync` leaves copies of the key that outlive `close()`.
+  const info = `polykms-local 1 ${purpose}`;
+  const extracted = createHmac('sha256', salt).update(key).digest();
+  const first = createHmac('sha256', extracted).update(`${info}\x01`).digest();
+  const second = createHmac('sha256', extracted).update(first).update(`${info}\x02`).digest();
   try {
-    return use(derived.subarray(0, 32), derived.subarray(32));
+    return use(first, second.subarray(0, NONCE_BYTES));
   } finally {
-    wipe(derived);
+    [extracted, first, second].forEach(wipe);
   }
 }
 
