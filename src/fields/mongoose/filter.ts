@@ -20,6 +20,10 @@ export async function translateFilter(
   for (const [key, condition] of Object.entries(asDoc(filter ?? {}, 'a filter'))) {
     clauses.push(...(await translateEntry(layout, key, condition, scope)));
   }
+  return allOf(clauses);
+}
+
+export function allOf(clauses: Doc[]): Doc {
   const entries = clauses.flatMap((clause) => Object.entries(clause));
   const merged = Object.fromEntries(entries);
   return Object.keys(merged).length === entries.length ? merged : { $and: clauses };

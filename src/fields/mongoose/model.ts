@@ -17,6 +17,7 @@ interface Guard {
 }
 
 const guards = new WeakMap<object, Guard>();
+const prepared = new WeakSet<object>();
 const protectedCollections = new WeakMap<Connection, Set<unknown>>();
 
 /**
@@ -24,17 +25,19 @@ const protectedCollections = new WeakMap<Connection, Set<unknown>>();
  * and decrypts: the stored documents are in `model.db.collection(model.collection.name)`.
  */
 export function protectedFields(model: object): readonly Field[] {
-  return guards.get(model)?.layout().fields ?? [];
+  return prepared.has((model as Model).Query) ? guardOf(model).layout().fields : [];
 }
 
 export function guardModel(model: Model): void {
-  if (guards.has(model)) return;
+  // Models derived from another share its Query class, and inherit all that is set up here.
+  if (prepared.has(model.Query)) return;
   const { schema } = model;
   if (schema._baseSchema && registrationsOf(schema._baseSchema).length === 0) {
     throw badConfig("a discriminator's base schema needs the plugin too, if only with `fields: []`");
   }
-  attach(model, model.collection);
+  if (!guards.has(model)) attach(model, model.collection);
   prepareIndexes(schema, guardOf(model).layout());
+  prepared.add(model.Query);
 
   // Mongoose assigns these last when it moves a model to another connection or derives one for another
   // collection, so the new collection is guarded before its first use.
@@ -44,7 +47,8 @@ export function guardModel(model: Model): void {
         return guardOf(this).collection;
       },
       set(this: Model, collection: Collection) {
-        if (collection !== guards.get(this)?.collection) attach(this, collection);
+        // Guarding a guarded collection would encrypt twice.
+        if (collection !== guardOf(this).collection) attach(this, collection);
       },
     });
   }

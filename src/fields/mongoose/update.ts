@@ -1,7 +1,7 @@
 import { isPlainObject } from '../encoding.js';
 import { Draft, EACH } from '../paths.js';
 import { encryptSlot } from '../records.js';
-import { equalities, filteredId, translateFilter } from './filter.js';
+import { allOf, equalities, filteredId, translateFilter } from './filter.js';
 import { unsupported, type Layout, type Match } from './layout.js';
 import { checkUpdatePipeline } from './pipeline.js';
 import { asDoc, asList, hasOperators } from './plain.js';
@@ -67,8 +67,11 @@ async function translateChange(
     throw unsupported('changing one element', field);
   const isArray = rest[0] === EACH;
 
-  if (operator === '$set' || operator === '$setOnInsert') return encryptAt(path, value, matches, record);
-  if (operator === '$unset') return indexPath ? { [path]: value, [indexPath]: value } : { [path]: value };
+  const isSet = operator === '$set' || operator === '$setOnInsert';
+  if (isSet && value !== undefined) return encryptAt(path, value, matches, record);
+  // The driver drops undefined or writes it as null, and must do the same to the term.
+  if (isSet || operator === '$unset')
+    return indexPath ? { [path]: value, [indexPath]: value } : { [path]: value };
   if (operator === '$pop' && isArray && !indexPath) return { [path]: value };
   if (operator === '$pull' && isArray && relation === 'parent') {
     return { [path]: await translateFilter(layout, value, { prefix: `${path}.$` }) };
@@ -87,8 +90,7 @@ async function translateChange(
 /** The changes that set a path: its encrypted value and, if the path is an indexed field's, the term. */
 async function encryptAt(path: string, value: unknown, matches: readonly Match[], record: Doc): Promise<Doc> {
   const name = path.slice(path.lastIndexOf('.') + 1);
-  // The driver writes undefined as null, which must clear the term too.
-  const draft = new Draft({ [name]: value ?? null });
+  const draft = new Draft({ [name]: value });
   for (const { field, rest, keys } of matches) {
     for (const slot of draft.slots([name, ...rest], field.label)) {
       await encryptSlot(field, { ...slot, keys: [...keys, ...slot.keys] }, record);
@@ -133,7 +135,7 @@ export async function translateArrayFilters(
       );
       clauses.push(withPrefix(inner, `${identifier}.`));
     }
-    return clauses.length === 1 ? (clauses[0] as Doc) : { $and: clauses };
+    return allOf(clauses);
   }
   return Promise.all(asList(filters, 'arrayFilters').map(translate));
 }

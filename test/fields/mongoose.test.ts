@@ -1,0 +1,157 @@
+import { inspect } from 'node:util';
+import mongoose from 'mongoose';
+import { afterAll, describe, expect, test } from 'vitest';
+import { encryptionPlugin } from '../../src/fields/mongoose/index.js';
+import { Layout } from '../../src/fields/mongoose/layout.js';
+import { protectedFields } from '../../src/fields/mongoose/model.js';
+import { translatePipeline } from '../../src/fields/mongoose/pipeline.js';
+import { testKeyrings } from './support.js';
+
+// What needs no server. The rest is in test/integration.
+const { newRing, close } = await testKeyrings();
+afterAll(close);
+const ring = await newRing();
+const { Schema } = mongoose;
+let made = 0;
+const protect = (definition, fields, more) =>
+  new Schema(definition, { autoCreate: false, autoIndex: false, bufferCommands: false }).plugin(
+    encryptionPlugin,
+    {
+      ring,
+      fields,
+      ...more,
+    },
+  );
+const compile = (schema) => mongoose.model(`Model${++made}`, schema);
+
+describe('definitions', () => {
+  test("paths take the schema's arrays and maps", () => {
+    const definition = {
+      a: [[String]],
+      b: [{ c: { type: Map, of: new Schema({ d: Date }) } }],
+      e: {},
+      f: [],
+    };
+    const fields = protectedFields(compile(protect(definition, ['a', 'b.c.*.d', 'e.x[].y', 'f'])));
+    expect(fields.map(({ path }) => path)).toEqual(['a[][]', 'b[].c.*.d', 'e.x[].y', 'f[]']);
+    expect(protectedFields(compile(new Schema({}, { autoCreate: false })))).toEqual([]);
+  });
+
+  test.each([
+    [{ ssn: String }, ['snn'], /not in the schema/],
+    [{ ssn: String }, ['ssn.x'], /not in the schema/],
+    [{ ssn: String }, ['constructor'], /not in the schema/],
+    [{ a: [{ b: String }] }, ['a.c'], /not in the schema/],
+    [{ a: { b: String } }, ['a'], /list the fields/],
+    [{ a: [{ b: String }] }, ['a'], /list the fields/],
+    [{ a: Schema.Types.Decimal128 }, ['a'], /Decimal128/],
+    [{ _id: String }, ['_id'], /overlap/],
+    [{ a: { b: String, bIndex: Number } }, { 'a.b': { index: true } }, /does not use/],
+    [{ a: { type: String, unique: true } }, { a: { index: true } }, /put it on "aIndex"/],
+    [{ a: { type: Date, expires: 5 } }, { a: { deterministic: true } }, /would do nothing/],
+    [{ a: String }, { a: { indx: true } }, /indx/],
+  ])('%o with %j is refused', (definition, fields, message) => {
+    expect(() => compile(protect(definition, fields))).toThrow(message);
+  });
+
+  test('a plugin that would do nothing, or disagrees with itself, is refused', () => {
+    const options = { ring, fields: ['a'] };
+    const bare = () => compile(new Schema({ a: String }, { autoCreate: false }));
+    expect(() => bare().schema.plugin(encryptionPlugin, options)).toThrow(/before the model/);
+    expect(() =>
+      bare().discriminator('Child', new Schema({ a: String }).plugin(encryptionPlugin, options)),
+    ).toThrow(/base schema/);
+    const child = protect({ a: String }, ['a']);
+    expect(() => compile(new Schema({ list: [{ child }] }))).toThrow(/top-level/);
+    expect(() => mongoose.createConnection().model('Parent', new Schema({ child }))).toThrow(/top-level/);
+    expect(() => compile(new Schema({ map: { type: Map, of: child } }))).toThrow(/top-level/);
+    const twice = protect({ a: String }, { a: { index: true } }).plugin(encryptionPlugin, options);
+    expect(() => compile(twice)).toThrow(/different options/);
+  });
+
+  test("the user's init middleware is for documents still", () => {
+    const seen = [];
+    const Model = compile(protect({ a: String }, ['a']).post('init', (doc) => seen.push(doc.a)));
+    Model.hydrate({ a: 'x' });
+    expect(seen).toEqual(['x']);
+  });
+});
+
+describe("Mongoose's errors quote no protected value", () => {
+  const short = { type: String, maxLength: 3 };
+  const User = compile(
+    protect(
+      {
+        open: Number,
+        pin: Number,
+        ssn: short,
+        own: { type: String, validate: { validator: () => false, message: 'not on the list' } },
+        pins: [Number],
+        profile: { street: short },
+        passport: new Schema({ number: short }),
+        cards: [{ number: Number }],
+        secrets: { type: Map, of: Number },
+      },
+      ['pin', 'ssn', 'own', 'pins', 'profile.street', 'passport.number', 'cards.number', 'secrets'],
+    ),
+  );
+  const bad = [
+    { pin: 'canary' },
+    { ssn: 'canary' },
+    { pins: [1, 'canary'] },
+    { profile: { street: 'canary' } },
+    { passport: { number: 'canary' } },
+    { passport: 'canary' },
+    { cards: [{ number: 'canary' }] },
+    { secrets: { a: 'canary' } },
+  ];
+  async function expectClean(operation) {
+    const error = await (async () => operation())().then(
+      (result) => result.mongoose.validationErrors[0],
+      (error) => error,
+    );
+    expect(error.name).toMatch(/^(Validation|Cast|ObjectExpected|MongooseBulkWrite)Error$/);
+    expect(inspect(error, { depth: 8, showHidden: true }) + JSON.stringify(error)).not.toContain('canary');
+  }
+
+  test.each(bad)('%j', async (doc) => {
+    await expectClean(() => new User(doc).save());
+    await expectClean(() => User.insertMany([doc]));
+    await expectClean(() => User.updateOne({}, structuredClone(doc), { runValidators: true }));
+    await expectClean(() => User.replaceOne({}, doc, { runValidators: true }));
+    await expectClean(() => User.bulkWrite([{ insertOne: { document: doc } }]));
+    await expectClean(() => User.bulkWrite([{ insertOne: { document: doc } }], { ordered: false }));
+  });
+
+  test('in filters and Model.validate', async () => {
+    await expectClean(() => User.find({ pin: 'canary' }));
+    await expectClean(() => User.find({ 'cards.number': 'canary' }).cursor().next());
+    await expectClean(() => User.validate({ ssn: 'canary' }));
+    await expectClean(() => User.castObject({ pin: 'canary' }));
+  });
+
+  test('and keep the rest', async () => {
+    const error = await new User({ open: 'word', own: 'canary', ssn: 'canary' })
+      .validate()
+      .catch((error) => error);
+    expect(error).toBeInstanceOf(mongoose.Error.ValidationError);
+    expect(error.errors).toMatchObject({
+      open: { value: 'word' },
+      own: { message: 'not on the list' },
+      ssn: { kind: 'maxlength', path: 'ssn' },
+    });
+  });
+});
+
+test('$facet, which FerretDB lacks, is decrypted where it keeps documents', async () => {
+  const fields = protectedFields(compile(protect({ ssn: String }, ['ssn'])));
+  const layout = new Layout(fields, []);
+  const facet = { $facet: { page: [{ $limit: 1 }], total: [{ $count: 'ssn' }] } };
+  const { stages, open } = await translatePipeline(layout, [facet], undefined);
+  expect(stages).toEqual([facet]);
+  const result = { page: [{ ssn: await fields[0].encrypt('x') }], total: [{ ssn: 1 }] };
+  expect(await open(result)).toEqual({ page: [{ ssn: 'x' }], total: [{ ssn: 1 }] });
+  await expect(translatePipeline(layout, [facet, { $unwind: '$page' }], undefined)).rejects.toThrow(
+    /after \$facet/,
+  );
+});

@@ -1,0 +1,307 @@
+import mongoose from 'mongoose';
+import { describe, expect, test } from 'vitest';
+import { mongoSetup, refused, term, token } from './mongoose-support.js';
+
+const { users, model, raw, sent, connection, newRing } = await mongoSetup();
+
+const full = () => ({
+  name: 'ann',
+  ssn: 'canary-ssn',
+  email: 'canary@example.com',
+  code: 'canary-code',
+  salary: 5,
+  phones: ['canary-1', 'canary-2'],
+  emails: ['canary-3'],
+  notes: { deep: ['canary-4', 4] },
+  profile: { city: 'Oslo', street: 'canary-street' },
+  passport: { number: 'canary-passport', country: 'NO' },
+  cards: [{ number: 'canary-card', brand: 'visa' }],
+  secrets: { deploy: 'canary-deploy' },
+});
+const stored = {
+  name: 'ann',
+  ssn: token,
+  email: token,
+  emailIndex: term,
+  salary: token,
+  phones: [token, token],
+  emailsIndex: [term],
+  notes: token,
+  profile: { city: 'Oslo', street: token, streetIndex: term },
+  cards: [{ number: token, numberIndex: term, brand: 'visa' }],
+  secrets: { deploy: token },
+};
+const upsert = { upsert: true };
+const changing = (write) => async (User) => write(User, (await User.create({ ssn: 'canary-old' }))._id);
+
+describe.each([undefined, '_id'])('with idField %s, the whole document is encrypted by', (idField) => {
+  const id = new mongoose.Types.ObjectId();
+  test.each(
+    Object.entries({
+      save: (User) => new User(full()).save(),
+      'save without middleware': (User) =>
+        new User(full()).save({ middleware: false, validateBeforeSave: false }),
+      'save of changes': changing(async (User, _id) => (await User.findById(_id)).set(full()).save()),
+      'overwrite and save': changing(async (User, _id) =>
+        (await User.findById(_id)).overwrite(full()).save(),
+      ),
+      create: (User) => User.create([full()]),
+      insertOne: (User) => User.insertOne(full()),
+      insertMany: (User) => User.insertMany([full()]),
+      'lean insertMany': (User) => User.insertMany([{ _id: id, ...full() }], { lean: true }),
+      bulkSave: (User) => User.bulkSave([new User(full())]),
+      'bulkSave of changes': changing(async (User, _id) =>
+        User.bulkSave([(await User.findById(_id)).set(full())]),
+      ),
+      updateOne: changing((User, _id) => User.updateOne({ _id }, full())),
+      updateMany: changing((User, _id) => User.updateMany({ _id }, { $set: full() }, { middleware: false })),
+      "a document's updateOne": changing(async (User, _id) => (await User.findById(_id)).updateOne(full())),
+      replaceOne: changing((User, _id) => User.replaceOne({ _id }, full())),
+      findByIdAndUpdate: changing((User, _id) => User.findByIdAndUpdate(_id, full())),
+      findOneAndReplace: changing((User, _id) => User.findOneAndReplace({ _id }, full())),
+      $setOnInsert: (User) => User.updateOne({ _id: id }, { $setOnInsert: full() }, upsert),
+      'findOneAndUpdate with upsert': (User) => User.findOneAndUpdate({ _id: id }, full(), upsert),
+      'replaceOne with upsert': (User) => User.replaceOne({ _id: id }, full(), upsert),
+      'bulk insertOne': (User) => User.bulkWrite([{ insertOne: { document: full() } }]),
+      'bulk updateOne': (User) =>
+        User.bulkWrite([{ updateOne: { filter: { _id: id }, update: full(), ...upsert } }]),
+      'bulk updateMany': changing((User, _id) =>
+        User.bulkWrite([{ updateMany: { filter: { _id }, update: full() } }], { ordered: false }),
+      ),
+      'bulk replaceOne': changing((User, _id) =>
+        User.bulkWrite([{ replaceOne: { filter: { _id }, replacement: full() } }]),
+      ),
+      "the model's collection": (User) => User.collection.insertOne({ _id: id, ...full() }),
+    }),
+  )('%s', async (_, write) => {
+    const User = users({ idField });
+    await write(User);
+    expect(await raw(User).find().toArray()).toMatchObject([stored]);
+    expect(await User.find({ email: 'CANARY@example.com' }).lean()).toMatchObject([full()]);
+  });
+});
+
+describe('documents in memory', () => {
+  test('keep their plaintext through a second save and changes in place', async () => {
+    const User = users({ idField: '_id' });
+    const user = await User.create(full());
+    const before = await raw(User).findOne();
+    await user.save();
+    expect(await raw(User).findOne()).toEqual(before);
+    expect(user.isModified()).toBe(false);
+    expect(user.toJSON()).toMatchObject(full());
+
+    user.social = 'canary-alias';
+    user.phones[1] = 'canary-set';
+    user.emails.push('canary-pushed');
+    user.cards[0].number = 'canary-changed';
+    user.passport.number = 'canary-renewed';
+    user.secrets.set('more', 'canary-more');
+    user.email = undefined;
+    await user.save();
+    user.cards.push({ number: 'canary-second' });
+    await user.save();
+    expect((await User.findOne({ emails: 'canary-pushed' })).toJSON()).toEqual(user.toJSON());
+    expect(await raw(User).findOne()).not.toHaveProperty('emailIndex');
+  });
+
+  test('can be saved again after the keyring or the server refused', async () => {
+    const ring = await newRing();
+    const User = users({ ring });
+    const user = new User(full());
+    for (const ssn of ['canary-new', 'canary-changed']) {
+      user.ssn = ssn;
+      await ring.revoke();
+      await refused(user.save(), 'ERR_KEY_DISABLED');
+      await ring.reinstate();
+      await user.save();
+      expect((await User.findById(user._id)).ssn).toBe(ssn);
+    }
+    const twin = new User({ ...full(), _id: user._id });
+    await expect(twin.save()).rejects.toMatchObject({ code: 11000 });
+    await user.deleteOne();
+    await twin.save();
+    expect(await User.findOne().lean()).toMatchObject(full());
+  });
+
+  test('keep their types, setters, defaults and validators', async () => {
+    const definition = {
+      text: { type: String, trim: true, maxLength: 10, default: 'canary' },
+      number: Number,
+      flag: Boolean,
+      big: BigInt,
+      date: Date,
+      bytes: Buffer,
+    };
+    const Typed = model(definition, { fields: Object.keys(definition) });
+    const values = {
+      number: -0,
+      flag: false,
+      big: 2n ** 60n,
+      date: new Date(1),
+      bytes: Buffer.from('canary'),
+    };
+    await Typed.create({ ...values, text: ' canary ' });
+    await Typed.updateOne({ _id: new mongoose.Types.ObjectId() }, { ...values }, upsert);
+    expect(await Typed.find().lean()).toMatchObject(Array(2).fill({ ...values, text: 'canary' }));
+    const loaded = await Typed.findOne();
+    expect(loaded.bytes.toString()).toBe('canary');
+    await loaded.validate();
+    await expect(loaded.set({ text: 'canary-too-long' }).save()).rejects.toThrow(/maxlength/i);
+  });
+
+  test('that are lean get their _id, and nothing else changes', async () => {
+    const given = full();
+    await users().insertMany([given], { lean: true });
+    expect(given).toEqual({ ...full(), _id: expect.any(mongoose.Types.ObjectId) });
+  });
+
+  test('may hold text that looks like a token', async () => {
+    const User = users();
+    await User.create({ ssn: 'canary' });
+    const { ssn } = await raw(User).findOne();
+    await User.updateOne({}, { ssn });
+    expect((await User.findOne()).ssn).toBe(ssn);
+  });
+});
+
+describe('updates', () => {
+  test.each([
+    [{ profile: { street: 'canary-x' } }, { 'profile.street': 'canary-x' }],
+    [{ 'profile.street': 'canary-x' }, { 'profile.street': 'canary-x' }],
+    [{ 'cards.0': { number: 'canary-x' } }, { 'cards.number': 'canary-x' }],
+    [{ 'cards.0.number': 'canary-x' }, { 'cards.number': 'canary-x' }],
+    [{ $push: { cards: { number: 'canary-x' } } }, { 'cards.number': 'canary-x' }],
+    [{ $push: { emails: { $each: ['canary-x', 'canary-y'] } } }, { emails: 'canary-y' }],
+    [{ $pop: { cards: 1 } }, { cards: { $size: 0 } }],
+    [{ email: null }, { email: null, emailIndex: null }],
+    [{ $unset: { email: 1 } }, { email: { $exists: false }, emailIndex: { $exists: false } }],
+    [
+      { $inc: { visits: 1 }, 'profile.city': 'Rome' },
+      { visits: 1, 'profile.street': 'canary-street' },
+    ],
+  ])('%j is then found by %j', async (update, filter) => {
+    const User = users();
+    await User.create(full());
+    expect(await User.find(filter)).toHaveLength(0);
+    await User.updateOne({}, update);
+    expect(await User.find(filter)).toHaveLength(1);
+  });
+
+  test.each(
+    [
+      { $inc: { salary: 1 } },
+      { $mul: { salary: 2 } },
+      { $min: { salary: 1 } },
+      { $max: { ssn: 'canary' } },
+      { $bit: { salary: { and: 1 } } },
+      { $currentDate: { notes: true } },
+      { $rename: { name: 'ssn' } },
+      { $rename: { ssn: 'name' } },
+      { $rename: { profile: 'name' } },
+      { $addToSet: { phones: 'canary' } },
+      { $addToSet: { cards: { number: 'canary' } } },
+      { $pull: { phones: 'canary' } },
+      { $pullAll: { phones: ['canary'] } },
+      { $pop: { emails: 1 } },
+      { $push: { notes: 'canary' } },
+      { $push: { phones: { $each: ['canary'], $sort: 1 } } },
+      { $push: { cards: { $each: [], $sort: { number: 1 } } } },
+      { $push: { emails: { $each: ['canary'], $slice: 1 } } },
+      { 'notes.deep': 'canary' },
+      { 'emails.0': 'canary' },
+      { 'cards.number': 'canary' },
+      { social: 'canary' },
+      [{ $set: { ssn: 'canary' } }],
+      [{ $set: { profile: { street: 'canary' } } }],
+      [{ $set: { name: '$ssn' } }],
+      [{ $set: { name: '$$ROOT' } }],
+      [{ $unset: 'email' }],
+      [{ $replaceWith: { ssn: 'canary' } }],
+    ].map((update) => [update]),
+  )('%j is refused', async (update) => {
+    await refused(users().updateOne({}, update, { strict: false, updatePipeline: true }));
+  });
+
+  test('an upsert encrypts what it copies from its filter', async () => {
+    const User = users();
+    const filter = {
+      email: 'canary@x',
+      $and: [{ code: { $eq: 'canary-c' } }],
+      'profile.street': { $in: ['canary-s'] },
+    };
+    await User.updateOne(filter, { $inc: { visits: 1 } }, upsert);
+    await User.bulkWrite([{ updateOne: { filter, update: { $inc: { visits: 1 } }, ...upsert } }]);
+    await User.findOneAndUpdate({ email: 'canary@y' }, { email: 'canary@z' }, upsert);
+    expect(await User.find().sort('-visits').lean()).toMatchObject([
+      { email: 'canary@x', code: 'canary-c', profile: { street: 'canary-s' }, visits: 2 },
+      { email: 'canary@z' },
+    ]);
+    await refused(User.updateOne({ 'cards.number': 'canary' }, { name: 'x' }, upsert));
+    await refused(
+      User.updateOne({ email: 'canary' }, [{ $set: { name: 'x' } }], { ...upsert, updatePipeline: true }),
+    );
+  });
+
+  test('positional updates, array filters and $pull send terms and tokens', async () => {
+    const User = users();
+    const update = async (...args) => (await sent(User.updateOne(...args))).updates[0];
+    const terms = { $in: [term] };
+    expect(
+      await update({ 'cards.number': 'canary' }, { 'cards.$.number': 'canary', 'phones.$[]': 'canary' }),
+    ).toEqual({
+      q: { 'cards.numberIndex': terms },
+      u: { $set: { 'cards.$.number': token, 'cards.$.numberIndex': term, 'phones.$[]': token } },
+    });
+    const arrayFilters = [{ 'c.number': 'canary', 'c.brand': 'visa' }];
+    expect(await update({}, { 'cards.$[c].number': 'canary' }, { arrayFilters })).toMatchObject({
+      u: { $set: { 'cards.$[c].number': token } },
+      arrayFilters: [{ 'c.numberIndex': terms, 'c.brand': 'visa' }],
+    });
+    expect((await update({}, { $pull: { cards: { number: 'canary' } } })).u).toEqual({
+      $pull: { cards: { numberIndex: terms } },
+    });
+    const pipeline = [{ $set: { name: '$profile.city' } }];
+    expect((await update({}, pipeline, { updatePipeline: true })).u).toEqual(pipeline);
+    await refused(User.updateOne({}, { 'phones.$[p]': 'x' }, { arrayFilters: [{ p: 'canary' }] }));
+  });
+
+  test('undefined is dropped or written as null, and so is its term', async () => {
+    const User = users();
+    await User.create(full());
+    const update = { $set: { email: undefined, name: 'bo' } };
+    await User.collection.updateOne({}, update, { ignoreUndefined: true });
+    expect(await raw(User).findOne()).toMatchObject({ email: token, emailIndex: term });
+    await User.collection.updateOne({}, update);
+    expect(await raw(User).findOne()).toMatchObject({ email: null, emailIndex: null });
+  });
+
+  test('bound fields need one _id in the filter', async () => {
+    const User = users({ idField: '_id' });
+    const [one, two] = await User.create([full(), full()]);
+    await refused(User.updateMany({}, { ssn: 'canary' }), 'ERR_INVALID_ARGUMENT');
+    await refused(User.updateMany({ _id: [one._id, two._id] }, { ssn: 'canary' }), 'ERR_INVALID_ARGUMENT');
+    await refused(User.replaceOne({ name: 'ann' }, full()), 'ERR_INVALID_ARGUMENT');
+    await refused(User.findOne().select('ssn -_id'), 'ERR_INVALID_ARGUMENT');
+    const { ssn } = await raw(User).findOne({ _id: one._id });
+    await raw(User).updateOne({ _id: two._id }, { $set: { ssn } });
+    await refused(User.findById(two._id), 'ERR_INVALID_CIPHERTEXT');
+  });
+
+  test('what goes round casting or the collection is refused', async () => {
+    const User = users();
+    await refused(User.insertMany([{ social: 'canary' }], { lean: true }));
+    for (const doc of [
+      { 'profile.street': 'canary' },
+      { profile: [{ street: 'canary' }] },
+      { phones: 'canary' },
+    ]) {
+      await refused(User.insertMany([doc], { lean: true }), 'ERR_INVALID_ARGUMENT');
+    }
+    await refused(User.create({ notes: { id: new mongoose.Types.ObjectId() } }), 'ERR_INVALID_ARGUMENT');
+    for (const model of [User, User.modelName]) {
+      await refused(connection.bulkWrite([{ model, name: 'insertOne', document: full() }]));
+    }
+    expect(() => User.collection.initializeOrderedBulkOp()).toThrow(/cannot be used/);
+  });
+});
