@@ -27,6 +27,8 @@ const OUTCOMES: Partial<Record<ErrorCode, readonly [exitCode: number, hint?: str
   ERR_TOO_FEW_COPIES: [6, UNAVAILABLE_HINT],
   ERR_IO: [7, 'check the path, its permissions and the free space'],
   ERR_AUDIT_FAILED: [7, 'check the audit file: its path, permissions and key, and the free space'],
+  ERR_STORE: [7, 'check the database, and the rights of its user'],
+  ERR_STORE_UNAVAILABLE: [6, 'check that the database is running and can be reached'],
   ERR_INTERNAL: [70, 'this is a fault in polykms; please report it'],
 };
 

@@ -14,6 +14,7 @@ const COMMANDS: CommandEntry[] = [
   ['sign', 'sign a file', () => import('./commands/sign.js')],
   ['verify', "check a file's signature", () => import('./commands/verify.js')],
   ['keys', 'create, list, rotate and disable keys', () => import('./commands/keys.js')],
+  ['ring', 'create, rotate, rewrap, revoke and back up keyrings, and use them', () => import('./commands/ring.js')],
   ['keystore', 'back up and restore a local keystore, or change its passphrase', () => import('./commands/keystore.js')],
   ['health', 'probe each provider', () => import('./commands/health.js')],
   ['drill', 'simulate the loss of each provider', () => import('./commands/drill.js')],

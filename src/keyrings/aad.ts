@@ -2,19 +2,21 @@ import { type Context, serializeContext } from '../context.js';
 import { MAX_CONTEXT_BYTES, overLimit } from '../envelope/format.js';
 import { ID_BYTES } from './ids.js';
 
-const scratch = Buffer.alloc(ID_BYTES + MAX_CONTEXT_BYTES);
+const memory = new ArrayBuffer(ID_BYTES + MAX_CONTEXT_BYTES);
+const scratch = Buffer.from(memory);
 
 /** A version's id, then the serialized context. The next call overwrites the result. */
-export function aadFor(id: Uint8Array, context: Context): Buffer {
+export function aadFor(id: Uint8Array, context: Context): Uint8Array {
   scratch.set(id);
-  return scratch.subarray(0, writeAscii(context) ?? writeAny(context));
+  return new Uint8Array(memory, 0, writeAscii(context) ?? writeAny(context));
 }
 
 /** The bytes of `serializeContext` without its allocations, which would cost as much as the cipher. */
 function writeAscii(context: Context): number | undefined {
   const keys = Object.keys(context);
   if (keys.length === 0) return ID_BYTES;
-  if (keys.length > 1) keys.sort();
+  if (keys.length > 2) keys.sort();
+  else if (keys.length === 2 && keys[0]! > keys[1]!) keys.reverse();
   let offset: number | undefined = scratch.writeUInt16BE(keys.length, ID_BYTES);
   for (const key of keys) {
     offset = writeField(key, offset);

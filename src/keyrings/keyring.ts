@@ -12,7 +12,7 @@ import { checkFlag, parsePolicy } from './options.js';
 import type { RotateAfter } from './records.js';
 import { decryptStream, encryptStream, type StreamDetails } from './streams.js';
 import { checkField, hmacFor, hmacMatches, termFor } from './tags.js';
-import { decodeToken, isDeterministic, openToken, sealToken, VALUE } from './token.js';
+import { decodeToken, isDeterministic, isPlainText, openToken, sealToken, VALUE } from './token.js';
 import { chain } from './waiting.js';
 
 export interface TokenOptions extends CallOptions {
@@ -34,8 +34,11 @@ export interface SearchOptions extends CallOptions {
 export class Keyring extends BaseKeyring {
   encrypt(value: Uint8Array | string, options?: EncryptOptions): Promise<string> {
     const deterministic = options?.deterministic;
+    if (isPlainText(value)) {
+      return this.run('keyringEncrypt', options, (call) => this.#seal(call, { bytes: value }, deterministic));
+    }
     return this.#withValue('keyringEncrypt', value, options, (call, input) =>
-      this.#seal(call, input, checkFlag(deterministic, 'deterministic') ?? false),
+      this.#seal(call, input, deterministic),
     );
   }
 
@@ -63,7 +66,7 @@ export class Keyring extends BaseKeyring {
         return plaintext;
       });
       try {
-        return await this.#seal(call, { bytes: plaintext }, deterministic!);
+        return await this.#seal(call, { bytes: plaintext }, deterministic);
       } finally {
         wipe(plaintext);
       }
@@ -164,10 +167,11 @@ export class Keyring extends BaseKeyring {
     return this.runtime.kms.tracker.begin(specFor(operation, this.resource), this.identity.keyId, options);
   }
 
-  #seal(call: Call, value: { readonly bytes: Buffer }, deterministic: boolean): string | Promise<string> {
+  #seal(call: Call, value: { readonly bytes: Buffer | string }, wanted: unknown): string | Promise<string> {
+    const deterministic = checkFlag(wanted, 'deterministic') ?? false;
     return this.runtime.withActive(this.identity, call, (keys, version) => {
       const token = sealToken(keys, value.bytes, call.context, deterministic);
-      this.runtime.usage.add(version, 1, value.bytes.length);
+      this.runtime.usage.add(version, 1, Buffer.byteLength(value.bytes));
       return token;
     });
   }

@@ -14,7 +14,7 @@ import { serializeWithinLimit } from './aad.js';
 import { ID_BYTES, KEYRING_NAME } from './ids.js';
 import type { Identity, VersionRecord } from './records.js';
 import type { Runtime } from './runtime.js';
-import { writeRandomNonce } from './token.js';
+
 import type { VersionKeys } from './version-keys.js';
 import { NONCE_BYTES } from './xaes.js';
 
@@ -90,7 +90,7 @@ function writerFor(keys: VersionKeys, serializedContext: Buffer): MessageWriter 
   const dataKey = randomKey(DATA_KEY_BYTES);
   try {
     const wrapped = Buffer.alloc(NONCE_BYTES + DATA_KEY_BYTES + TAG_BYTES);
-    writeRandomNonce(wrapped, 0);
+
     keys.cipher('message').seal(wrapped, 0, dataKey, Buffer.concat([keys.idBytes, serializedContext]));
     const copy = { providerId: PROVIDER_ID, providerInfo: keys.idBytes, wrapped };
     return new MessageWriter(dataKey, headerTemplate(serializedContext, [copy]));

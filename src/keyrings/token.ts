@@ -1,4 +1,4 @@
-import { randomFillSync, timingSafeEqual } from 'node:crypto';
+import { timingSafeEqual } from 'node:crypto';
 import type { Context } from '../context.js';
 import { invalid, overLimit, TAG_BYTES } from '../envelope/format.js';
 import type { InputRule } from '../operations/input.js';
@@ -12,6 +12,11 @@ const OVERHEAD = ID_BYTES + NONCE_BYTES + TAG_BYTES;
 
 /** Larger data goes through the streams. */
 export const VALUE: InputRule = { what: 'the value', maxBytes: 16 * 1024 * 1024, takesText: true };
+
+/** Text that is within the limit and loses nothing in UTF-8. It cannot change, so it needs no copy. */
+export function isPlainText(value: unknown): value is string {
+  return typeof value === 'string' && value.length * 3 <= VALUE.maxBytes && value.isWellFormed();
+}
 
 /** The characters in the token for a plaintext of this size. */
 export function tokenLength(plaintextBytes: number): number {
@@ -30,16 +35,15 @@ export function looksLikeToken(text: unknown): text is string {
 
 export function sealToken(
   keys: VersionKeys,
-  plaintext: Uint8Array,
+  plaintext: Uint8Array | string,
   context: Context,
   deterministic: boolean,
 ): string {
   const aad = aadFor(keys.idBytes, context);
-  const bytes = Buffer.allocUnsafe(OVERHEAD + plaintext.length);
+  const bytes = Buffer.allocUnsafe(OVERHEAD + Buffer.byteLength(plaintext));
   bytes.set(keys.idBytes);
-  if (deterministic) keys.mac('nonce', aad, plaintext).copy(bytes, ID_BYTES, 0, NONCE_BYTES);
-  else writeRandomNonce(bytes, ID_BYTES);
-  keys.cipher('token').seal(bytes, ID_BYTES, plaintext, aad);
+  const nonce = deterministic ? keys.mac('nonce', aad, plaintext) : undefined;
+  keys.cipher('token').seal(bytes, ID_BYTES, plaintext, aad, nonce);
   return PREFIX + bytes.toString('base64url');
 }
 
@@ -74,16 +78,4 @@ export function isDeterministic(
 export function decodeStrictly(text: string): Buffer | undefined {
   const bytes = Buffer.from(text, 'base64url');
   return bytes.toString('base64url') === text ? bytes : undefined;
-}
-
-// One call to the generator costs about as much as one encryption.
-const nonces = Buffer.alloc(128 * NONCE_BYTES);
-let used = nonces.length;
-
-export function writeRandomNonce(target: Buffer, at: number): void {
-  if (used === nonces.length) {
-    randomFillSync(nonces);
-    used = 0;
-  }
-  for (let index = 0; index < NONCE_BYTES; index++) target[at + index] = nonces[used++]!;
 }

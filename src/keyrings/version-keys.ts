@@ -34,7 +34,7 @@ export class VersionKeys {
   }
 
   /** HMAC-SHA-256 of `data`, after `aad` and its length. */
-  mac(purpose: 'nonce' | 'hmac', aad: Buffer, data: Uint8Array): Buffer {
+  mac(purpose: 'nonce' | 'hmac', aad: Uint8Array, data: Uint8Array | string): Buffer {
     const length = Buffer.alloc(4);
     length.writeUInt32BE(aad.length);
     return createHmac('sha256', this.#key(purpose)).update(length).update(aad).update(data).digest();

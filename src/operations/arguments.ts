@@ -28,7 +28,8 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
 export function checkContext(given: unknown): Context {
   if (given === undefined) return NO_CONTEXT;
   if (!isRecord(given)) throw badArgument('context must be a plain object of strings');
-  const context = { ...given };
+  // V8 gives a bare `{ ...given }` a new hidden class each time it is frozen, which slows every later use.
+  const context: Record<string, unknown> = { __proto__: Object.prototype, ...given };
   for (const key in context) {
     const value = context[key];
     if (typeof value !== 'string')

@@ -34,12 +34,16 @@ const dialects = {
   postgres: [PostgresAdapter, PostgresIntrospector, PostgresQueryCompiler],
 } as const;
 
+export function sqlitePath(url: string): string | undefined {
+  return /^sqlite:(?:\/\/)?(.+)$/s.exec(url)?.[1];
+}
+
 /** Takes `sqlite:PATH` or `postgres://…`. PostgreSQL is first reached by the first statement. */
 export async function connect<Tables = unknown>(
   url: string,
   { timeout = 5000, own = false }: ConnectOptions = {},
 ): Promise<Database<Tables>> {
-  const path = /^sqlite:(?:\/\/)?(.+)$/s.exec(url)?.[1];
+  const path = sqlitePath(url);
   if (path === undefined && !/^postgres(ql)?:\/\//.test(url)) {
     throw badConfig('a database is given as sqlite:PATH or postgres://USER@HOST/DATABASE');
   }

@@ -8,7 +8,7 @@ import { badConfig } from '../config/check.js';
 import { errorName, escapeControls, KmsError, quote } from '../errors.js';
 import { type Backend, databaseClosed, refused, type Session, unreachable } from './driver.js';
 
-export const IN_MEMORY = ':memory:';
+const IN_MEMORY = ':memory:';
 
 const BUSY = 5;
 const LOCKED = 6;

@@ -1,0 +1,80 @@
+import type { Command } from 'commander';
+import type { Context } from '../../context.js';
+import { tokenLength, VALUE } from '../../keyrings/token.js';
+import { decodeText } from '../../text-file.js';
+import { contextOption } from '../arguments.js';
+import { InputFile, readInput } from '../input-file.js';
+import { withKeyrings } from '../keyrings.js';
+import { through } from '../message-file.js';
+import { FORCE_OPTION, writeOutput } from '../output-file.js';
+import { print, printJson } from '../output.js';
+import { formatBytes, withProgress } from '../progress.js';
+
+/** Room for UTF-16, and for a sealed message's wrapped key. */
+const MAX_TOKEN_FILE_BYTES = 2 * tokenLength(VALUE.maxBytes + 1024);
+
+interface Options {
+  context?: Context;
+  deterministic?: boolean;
+  output: string;
+  force?: boolean;
+}
+
+/** The `ring` commands that encrypt and decrypt. Values come from files, never from arguments. */
+export function defineUse(ring: Command): void {
+  const encrypt = ring
+    .command('encrypt <name> [file]')
+    .description('print the token for a value, from a file or standard input')
+    .addOption(contextOption())
+    .option('--deterministic', 'equal values give equal tokens')
+    .action((name: string, path: string = '-', { context, deterministic }: Options) =>
+      withKeyrings(encrypt, async (keyrings) => {
+        const keyring = await keyrings.get(name);
+        print(await keyring.encrypt(await readInput(path, VALUE.maxBytes), { context, deterministic }));
+      }),
+    );
+
+  const decrypt = ring
+    .command('decrypt <name> [file]')
+    .description("print the value in a token or in a device's sealed message")
+    .addOption(contextOption())
+    .action((name: string, path: string = '-', { context }: Options) =>
+      withKeyrings(decrypt, async (keyrings) => {
+        const keyring = await keyrings.getAny(name);
+        const token = decodeText(await readInput(path, MAX_TOKEN_FILE_BYTES), 'the token').trim();
+        await writeOutput('-', await keyring.decrypt(token, { context }));
+      }),
+    );
+
+  for (const verb of ['encrypt', 'decrypt'] as const) {
+    const command = ring
+      .command(`${verb}-file <name> <file>`)
+      .description(`${verb} a file of any size, or - for standard input`)
+      .requiredOption('-o, --output <file>', 'where to write, or - for standard output')
+      .addOption(contextOption())
+      .option(...FORCE_OPTION)
+      .action((name: string, path: string, { context, output, force }: Options) =>
+        withKeyrings(command, async (keyrings) => {
+          const keyring = await keyrings.get(name);
+          const convert = (input: InputFile): Promise<void> =>
+            writeOutput(output, () => through(input, keyring[`${verb}Stream`]({ context })), {
+              force,
+              input: input.stats,
+            });
+          await withProgress(
+            () => `${formatBytes(InputFile.bytesRead)} read`,
+            () => InputFile.use(path, convert),
+          );
+        }),
+      );
+  }
+
+  const publicKey = ring
+    .command('public <name>')
+    .description('print the public key for devices, as JSON')
+    .action((name: string) =>
+      withKeyrings(publicKey, async (keyrings) =>
+        printJson(await (await keyrings.getPublic(name)).publicKey()),
+      ),
+    );
+}

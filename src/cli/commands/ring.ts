@@ -1,0 +1,200 @@
+import { type Command, Option } from 'commander';
+import { quote } from '../../errors.js';
+import type { KeyringInfo, Keyrings } from '../../keyrings/index.js';
+import { wholeNumber } from '../arguments.js';
+import { FAILED, usageError } from '../errors.js';
+import { readInput } from '../input-file.js';
+import { withKeyrings } from '../keyrings.js';
+import { FORCE_OPTION, isStandardOutput, writeOutput } from '../output-file.js';
+import { count, JSON_OPTION, note, print, printTable, report } from '../output.js';
+import { defineUse } from './ring-use.js';
+
+const MAX_BACKUP_BYTES = 2 ** 29;
+
+interface Options {
+  json?: boolean;
+}
+
+interface CreateOptions extends Options {
+  key: string;
+  ifAbsent?: boolean;
+  rotateDays?: number;
+  rotateEncryptions?: number;
+  rotateBytes?: number;
+  rotation: boolean;
+  public?: boolean;
+  validDays?: number;
+  maxPerDay?: number;
+}
+
+interface BackupOptions extends Options {
+  key: string;
+  output: string;
+  force?: boolean;
+}
+
+export function define(ring: Command): void {
+  const add = <Given>(
+    usage: string,
+    description: string,
+    action: (keyrings: Keyrings, options: Given, argument: string) => Promise<void>,
+  ): Command => {
+    const command = ring
+      .command(usage)
+      .description(description)
+      .option(...JSON_OPTION);
+    return command.action(() =>
+      withKeyrings(command, (keyrings) => action(keyrings, command.opts() as Given, command.args[0]!)),
+    );
+  };
+  const limit = (flags: string, description: string, ...conflicts: string[]): Option =>
+    new Option(flags, description).argParser(wholeNumber(1)).conflicts(conflicts);
+
+  add('create <name>', 'create a keyring', create)
+    .requiredOption('-k, --key <name>', 'the key that protects its versions')
+    .option('--if-absent', 'succeed if it exists already')
+    .addOption(limit('--rotate-days <n>', 'rotate at this age (default: 90)', 'public', 'rotation'))
+    .addOption(limit('--rotate-encryptions <n>', 'rotate after this many', 'public', 'rotation'))
+    .addOption(limit('--rotate-bytes <n>', 'rotate after this much plaintext', 'public', 'rotation'))
+    .addOption(new Option('--no-rotation', 'rotate only by hand').conflicts('public'))
+    .option('--public', 'RSA versions, for devices that only encrypt')
+    .addOption(
+      limit('--valid-days <n>', 'how long a public key is handed out (default: 30)').implies({
+        public: true,
+      }),
+    )
+    .addOption(
+      limit('--max-per-day <n>', 'the most public keys made in a day (default: 5)').implies({ public: true }),
+    );
+  add('list', 'list the keyrings, with their usage and health', async (keyrings, options: Options) =>
+    showList(await keyrings.list(), options),
+  );
+  add('info <name>', "show a keyring's versions", async (keyrings, options: Options, name) =>
+    showInfo(await (await keyrings.getAny(name)).info(), options),
+  );
+  add(
+    'rotate <name>',
+    'make a new active version; older data keeps opening',
+    async (keyrings, options: Options, name) =>
+      showInfo(await (await keyrings.getAny(name)).rotate(), options),
+  );
+  add(
+    'rewrap [name]',
+    "put a keyring, or all of them, under today's providers",
+    async (keyrings, options: Options, name?: string) =>
+      showList(
+        name === undefined ? await keyrings.rewrap() : [await (await keyrings.getAny(name)).rewrap()],
+        options,
+      ),
+  );
+  for (const [verb, description] of [
+    ['revoke', 'stop all use of a keyring, until it is reinstated'],
+    ['reinstate', 'take a revocation back'],
+  ] as const) {
+    add(`${verb} <name>`, description, async (keyrings, options: Options & { keyVersion?: number }, name) => {
+      const keyring = await keyrings.getAny(name);
+      const { keyVersion } = options;
+      showInfo(await (keyVersion ? keyring[`${verb}Version`](keyVersion) : keyring[verb]()), options);
+    }).addOption(limit('--key-version <n>', 'only this version'));
+  }
+  add(
+    'destroy <name>',
+    'delete a revoked keyring, and so lose all that it encrypted',
+    destroy,
+  ).requiredOption('--confirm <name>', "the keyring's name once more");
+  add('backup', 'write every keyring to one encrypted file', backup)
+    .requiredOption('-k, --key <name>', 'the key to encrypt the backup under')
+    .requiredOption('-o, --output <file>', 'where to write it, or - for standard output')
+    .option(...FORCE_OPTION);
+  add('restore <file>', 'add what the store lacks from a backup', restore).option(
+    '--resurrect <name>',
+    'bring back a destroyed keyring, as revoked; repeatable',
+    (name, earlier: string[] = []) => [...earlier, name],
+  );
+  defineUse(ring);
+}
+
+async function create(keyrings: Keyrings, options: CreateOptions, name: string): Promise<void> {
+  const { key: keyId, ifAbsent, validDays, maxPerDay } = options;
+  const limits = {
+    days: options.rotateDays,
+    encryptions: options.rotateEncryptions,
+    bytes: options.rotateBytes,
+  };
+  const keyring = await (options.public
+    ? keyrings.createPublic(name, { keyId, ifAbsent, validDays, maxPerDay })
+    : keyrings.create(name, { keyId, ifAbsent, rotateAfter: options.rotation && limits }));
+  showInfo(await keyring.info(), options);
+}
+
+async function destroy(
+  keyrings: Keyrings,
+  options: Options & { confirm: string },
+  name: string,
+): Promise<void> {
+  if (options.confirm !== name) throw usageError(`--confirm must repeat the name, ${quote(name)}`);
+  await (await keyrings.getAny(name)).destroy({ confirm: name });
+  report(options, { name, destroyed: true }, () =>
+    print(`The keyring ${quote(name)} is destroyed. Backups made before now still hold it.`),
+  );
+}
+
+async function backup(keyrings: Keyrings, options: BackupOptions): Promise<void> {
+  const { key: keyId, output, force } = options;
+  const { backup, ...result } = await keyrings.backup({ keyId });
+  await writeOutput(output, backup, { force });
+  if (isStandardOutput(output)) return;
+  report(options, result, () => print(`Wrote ${count(result.keyrings, 'keyring')} to ${quote(output)}.`));
+}
+
+async function restore(
+  keyrings: Keyrings,
+  options: Options & { resurrect?: string[] },
+  path: string,
+): Promise<void> {
+  const result = await keyrings.restore(await readInput(path, MAX_BACKUP_BYTES), {
+    resurrect: options.resurrect,
+  });
+  const rows = result.keyrings.map((each) => [each.name, each.outcome, each.versions.join(', '), each.note]);
+  report(options, result, () => printTable([['KEYRING', 'RESULT', 'VERSIONS', 'NOTE'], ...rows]));
+  if (result.complete) return;
+  note('polykms: some keyrings were not restored');
+  process.exitCode = FAILED;
+}
+
+function showList(rings: KeyringInfo[], options: Options): void {
+  const rows = rings.map((ring) => [
+    ring.name,
+    ring.kind,
+    ring.keyId,
+    ring.state,
+    ring.activeVersion,
+    ring.versions.reduce((sum, { encryptions }) => sum + encryptions, 0),
+    rotationOf(ring),
+    ring.degraded ? 'degraded' : 'ok',
+  ]);
+  report(options, rings, () =>
+    printTable([['KEYRING', 'KIND', 'KEY', 'STATE', 'VERSION', 'ENCRYPTIONS', 'ROTATES', 'HEALTH'], ...rows]),
+  );
+}
+
+function showInfo(ring: KeyringInfo, options: Options): void {
+  const rows = ring.versions.map((each) => [
+    each.version,
+    each.state,
+    each.createdAt,
+    each.encryptions,
+    each.bytes,
+    each.providers.join(', ') + (each.degraded ? ' (degraded)' : ''),
+  ]);
+  report(options, ring, () => {
+    print(
+      `${ring.name}: ${ring.kind}, ${ring.state}, under the key ${quote(ring.keyId)}; rotates ${rotationOf(ring)}`,
+    );
+    printTable([['VERSION', 'STATE', 'CREATED', 'ENCRYPTIONS', 'BYTES', 'COPIES'], ...rows]);
+  });
+}
+
+function rotationOf({ rotationDue, rotatesAt }: KeyringInfo): string {
+  return rotationDue ? 'at next use' : (rotatesAt?.slice(0, 10) ?? 'by hand');
+}
