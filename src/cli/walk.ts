@@ -1,6 +1,7 @@
+import { isUtf8 } from 'node:buffer';
 import { readdir, realpath, stat } from 'node:fs/promises';
 import { basename, dirname, join, sep } from 'node:path';
-import type { KmsError } from '../errors.js';
+import { KmsError } from '../errors.js';
 import { isDraft } from './draft.js';
 import { fileError } from './errors.js';
 
@@ -38,15 +39,23 @@ export function inside(folder: string, name: string): string {
 async function* contents(folder: string, parent?: string): AsyncGenerator<Entry> {
   let children;
   try {
-    children = await readdir(folder, { withFileTypes: true });
+    children = await readdir(folder, { withFileTypes: true, encoding: 'buffer' });
   } catch (error) {
     yield { kind: 'unreadable', path: folder, below: parent, error: fileError('read', folder, error) };
     return;
   }
   yield { kind: 'folder', path: folder, below: parent };
-  for (const child of children.sort((a, b) => (a.name < b.name ? -1 : 1))) {
-    const [path, below] = [inside(folder, child.name), join(parent ?? '', child.name)];
-    if (child.isDirectory()) yield* contents(path, below);
+  for (const child of children.sort((a, b) => a.name.compare(b.name))) {
+    const name = child.name.toString();
+    const [path, below] = [inside(folder, name), join(parent ?? '', name)];
+    if (!isUtf8(child.name)) {
+      yield {
+        kind: 'unreadable',
+        path,
+        below,
+        error: new KmsError('ERR_IO', 'its name is not UTF-8; rename it'),
+      };
+    } else if (child.isDirectory()) yield* contents(path, below);
     else if (!child.isFile()) yield { kind: child.isSymbolicLink() ? 'link' : 'special', path, below };
     else if (!isDraft(path)) yield { kind: 'file', path, below };
   }

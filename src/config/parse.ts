@@ -33,13 +33,24 @@ export function parseDocument(text: string, file: string): unknown {
     stringKeys: true,
   });
   const [problem] = [...document.errors, ...document.warnings];
-  if (problem)
-    throw badConfig(`${at(problem.pos[0])}: ${PROBLEMS[problem.code] ?? 'this is not valid YAML or JSON'}`);
+  if (problem) {
+    const line = text.split('\n')[lineCounter.linePos(problem.pos[0]).line - 1];
+    const cause = line?.includes('\u00a0')
+      ? 'it has a no-break space; use a plain one'
+      : PROBLEMS[problem.code];
+    throw badConfig(`${at(problem.pos[0])}: ${cause ?? 'this is not valid YAML or JSON'}`);
+  }
 
   yaml.visit(document, {
     Alias(_, node) {
       if (!node.resolve(document))
         throw badConfig(`${at(node.range?.[0])}: a value that starts with "*" needs quotes`);
+    },
+    // In `{ pin:1234 }` the secret is part of a name, and the error for an unknown option would quote it.
+    Pair(_, { key, value }) {
+      if (value !== null) return;
+      const where = at(yaml.isNode(key) ? key.range?.[0] : 0);
+      throw badConfig(`${where}: a colon needs a space after it, or a value with a comma needs quotes`);
     },
     Scalar(role, node) {
       if (typeof node.value !== 'string') return;

@@ -76,6 +76,8 @@ test.each([
   ['a: 1\nb: "\\qhunter2"\n', 2],
   ['a: 1\nb: x${hunter2\n', 2],
   ['a: 1\n${hunter2}: x\n', 2],
+  ['a:\nb: { pin:hunter2 }\n', 2],
+  ['a: { b: }\nb: { pin: x,hunter2 }\n', 2],
   ['hunter2: 1\nhunter2: 2\n', 2],
   ['a:\n\tb: hunter2\n', 2],
   ['{\n"a": "hunter2"\n"b": 1 }', 3],
@@ -91,6 +93,10 @@ test.each(['', '# nothing', '- a', 'hunter2', 'a: &a { b: *a }', `a: ${'x'.repea
     expect(refusal(text)).not.toContain('hunter2');
   },
 );
+
+test('a no-break space is named', () => {
+  expect(refusal('local:\n  path:\u00a0k\n  scryptCost: 10\n')).toContain('no-break space');
+});
 
 test('a file as Windows saves it reads the same', () => {
   const text = 'providers:\r\n  local:\r\n    ephemeral: true\r\n';

@@ -198,6 +198,7 @@ describe('a folder', () => {
 test.each([
   ['encrypt absent --key orders', 7, 'cannot read "absent": no such file or directory'],
   ['encrypt polykms.yaml --key orders -o absent/a', 7, 'cannot write "absent/a"'],
+  ['encrypt - --key orders -o local.keystore --force', 2, 'is a keystore'],
   ['encrypt polykms.yaml --key other', 5, '[ERR_KEY_NOT_FOUND]'],
   ['encrypt - --key orders --context a', 2, 'name=value'],
   ['encrypt - --key orders --json', 2, 'cannot share standard output'],

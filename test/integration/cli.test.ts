@@ -57,6 +57,14 @@ test('git does not pick up a new keystore', async () => {
   expect(stdout).toBe('bin/polykms\nkeys/.gitignore\npolykms.yaml\n');
 });
 
+test('a name that is not UTF-8 is reported, and stops no other file', async () => {
+  const home = await withKey();
+  home.write('in/a', 'text');
+  const result = await shell(home, `: > "in/$(printf '\\351')"; polykms encrypt in --key orders`);
+  expect(result).toMatchObject({ code: 7, stderr: expect.stringContaining('not UTF-8') });
+  expect(home.list('in.enc')).toEqual(['a.enc']);
+});
+
 describe('output', () => {
   test('to a pipe, a device or a descriptor is written in place', async () => {
     const home = await withKey();

@@ -6,7 +6,7 @@ import type { Contents } from './contents.js';
 import type { MasterKey } from './sealing.js';
 
 // The file is header ‖ sealed body ‖ checksum. docs/providers/local.md has the layout.
-const MAGIC = Buffer.from('polykms-keystore');
+export const MAGIC = Buffer.from('polykms-keystore');
 const VERSION = 1;
 const SALT_AT = MAGIC.length + 4;
 const HEADER_BYTES = SALT_AT + 32;
