@@ -276,8 +276,9 @@ export class KMSIntegrationService extends EventEmitter<KMSEvents> {
   }
 
   getProvider(name: string): ProviderHandle {
+    if (typeof name !== 'string') throw badArgument("a provider's name must be a string");
     const provider = this.providers.get(name);
-    if (!provider) throw badArgument(`there is no provider named ${quote(String(name))}`);
+    if (!provider) throw badArgument(`there is no provider named ${quote(name)}`);
     return provider;
   }
 

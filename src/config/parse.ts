@@ -8,12 +8,14 @@ const PROBLEMS: Partial<Record<Yaml.ErrorCode, string>> = {
   BAD_DQ_ESCAPE: 'a backslash in double quotes starts an escape; use single quotes',
   BAD_INDENT: 'the indentation is uneven, or a bracket is left open',
   BLOCK_AS_IMPLICIT_KEY: 'the indentation is uneven, or a value with ": " in it needs quotes',
-  DUPLICATE_KEY: 'a name is given twice',
   MISSING_CHAR: 'a quote, bracket, colon, comma or space is missing',
   MULTIPLE_DOCS: 'a second document starts; keep to one',
   TAB_AS_INDENT: 'a tab is used to indent; use spaces',
   TAG_RESOLVE_FAILED: 'a value that starts with "!" needs quotes',
 };
+
+const MAX_ALIASES = 1000;
+const MAX_VALUES = 2 ** 20;
 
 // Noncharacters stand in for a variable's braces, which would otherwise end a value in `{ region: ${REGION} }`.
 const hideBraces = (text: string): string => text.replace(/\$\{([^{}\n"']*)\}/g, '$\ufdd0$1\ufdd1');
@@ -31,6 +33,8 @@ export function parseDocument(text: string, file: string): unknown {
     merge: true,
     prettyErrors: false,
     stringKeys: true,
+    // Checked below: the parser compares each name with all before it.
+    uniqueKeys: false,
   });
   const [problem] = [...document.errors, ...document.warnings];
   if (problem) {
@@ -41,10 +45,14 @@ export function parseDocument(text: string, file: string): unknown {
     throw badConfig(`${at(problem.pos[0])}: ${cause ?? 'this is not valid YAML or JSON'}`);
   }
 
+  checkAliases(yaml, document, at);
   yaml.visit(document, {
-    Alias(_, node) {
-      if (!node.resolve(document))
-        throw badConfig(`${at(node.range?.[0])}: a value that starts with "*" needs quotes`);
+    Map(_, { items }) {
+      const names = new Set<unknown>();
+      for (const key of items.map((pair) => pair.key).filter(yaml.isScalar)) {
+        if (names.has(key.value)) throw badConfig(`${at(key.range?.[0])}: a name is given twice`);
+        names.add(key.value);
+      }
     },
     // In `{ pin:1234 }` the secret is part of a name, and the error for an unknown option would quote it.
     Pair(_, { key, value }) {
@@ -61,8 +69,32 @@ export function parseDocument(text: string, file: string): unknown {
     },
   });
   try {
-    return document.toJS();
+    return document.toJS({ maxAliasCount: -1 });
   } catch {
     throw badConfig(`${file}: its aliases or merges cannot be resolved`);
   }
+}
+
+/** The parser's own guard refuses the hundredth use of one value, and lets empty lists double without end. */
+function checkAliases(yaml: typeof Yaml, document: Yaml.Document, at: (offset?: number) => string): void {
+  const sizes = new Map<string, number>();
+  let aliases = 0;
+  const sizeOf = (node: unknown): number => {
+    if (yaml.isPair(node)) return sizeOf(node.key) + sizeOf(node.value);
+    if (!yaml.isNode(node)) return 0;
+    const refusal = (problem: string): Error => badConfig(`${at(node.range?.[0])}: ${problem}`);
+    if (yaml.isAlias(node)) {
+      if (!sizes.has(node.source)) throw refusal('a value that starts with "*" needs quotes');
+      if (++aliases > MAX_ALIASES) throw refusal(`there are over ${MAX_ALIASES} aliases`);
+      return sizes.get(node.source)!;
+    }
+    // An alias inside its own anchor has no end.
+    if (node.anchor) sizes.set(node.anchor, Infinity);
+    const items: unknown[] = yaml.isCollection(node) ? node.items : [];
+    const size = items.reduce((sum: number, item) => sum + sizeOf(item), 1);
+    if (size > MAX_VALUES) throw refusal(`its aliases expand to over ${MAX_VALUES} values`);
+    if (node.anchor) sizes.set(node.anchor, size);
+    return size;
+  };
+  sizeOf(document.contents);
 }
