@@ -119,11 +119,14 @@ test("the compose file is valid, and its service's command and configuration wor
   let output = '';
   child.stdout.on('data', (text) => (output += text));
   const url = await eventually(() => /Listening on (\S+)/.exec(output)[1]);
-  expect(await (await fetch(`${url}/readyz`)).json()).toMatchObject({
-    overallStatus: 'healthy',
-    totalProviders: 2,
-    audit: { status: 'healthy' },
-  });
+  // The first answer need not wait for the keystore to be unlocked.
+  await eventually(async () =>
+    expect(await (await fetch(`${url}/readyz`)).json()).toMatchObject({
+      overallStatus: 'healthy',
+      totalProviders: 2,
+      audit: { status: 'healthy' },
+    }),
+  );
   child.kill('SIGTERM');
   expect((await done).code).toBe(0);
 });
