@@ -6,7 +6,7 @@ import { FAILED, usageError } from '../errors.js';
 import { readInput } from '../input-file.js';
 import { withKeyrings } from '../keyrings.js';
 import { FORCE_OPTION, isStandardOutput, writeOutput } from '../output-file.js';
-import { count, JSON_OPTION, note, print, printTable, report } from '../output.js';
+import { count, JSON_OPTION, note, print, printTable, report, warn } from '../output.js';
 import { defineUse } from './ring-use.js';
 
 const MAX_BACKUP_BYTES = 2 ** 29;
@@ -193,6 +193,11 @@ function showInfo(ring: KeyringInfo, options: Options): void {
     );
     printTable([['VERSION', 'STATE', 'CREATED', 'ENCRYPTIONS', 'BYTES', 'COPIES'], ...rows]);
   });
+  warnIfDegraded(ring);
+}
+
+function warnIfDegraded({ name, degraded }: KeyringInfo): void {
+  if (degraded) warn(`a version of ${name} lacks a copy; "polykms ring rewrap ${name}" adds it`);
 }
 
 function rotationOf({ rotationDue, rotatesAt }: KeyringInfo): string {
