@@ -1,0 +1,6 @@
+export { openSecrets } from './open.js';
+
+export type { SecretsOptions } from './open.js';
+export type { SecretInfo, SecretSummary } from './rows.js';
+export type { ListOptions, PutOptions, Secret, Secrets, SecretScope, VersionOptions } from './secrets.js';
+export type { JsonValue } from './value.js';

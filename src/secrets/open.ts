@@ -1,0 +1,54 @@
+import { closed } from '../abort.js';
+import { badConfig } from '../config/check.js';
+import { Keyrings, openKeyrings } from '../keyrings/keyrings.js';
+import type { KeyringsOptions } from '../keyrings/options.js';
+import { badArgument, checkKeyId, isRecord } from '../operations/arguments.js';
+import type { KMSIntegrationService } from '../service.js';
+import { SCHEMA, type Tables } from './schema.js';
+import { Sealer } from './sealer.js';
+import { Secrets } from './secrets.js';
+import { Shelf } from './shelf.js';
+
+export interface SecretsOptions extends KeyringsOptions {
+  /** The key that protects the keyring of the secrets. Only the store's first write needs it. */
+  keyId?: string;
+  /** Open keyrings to share, with their store, in place of `store` and the other options of keyrings. */
+  keyrings?: Keyrings;
+}
+
+/** Opens the store, and creates or updates its tables. It asks no provider. */
+export async function openSecrets(
+  kms: KMSIntegrationService,
+  options: SecretsOptions = {},
+): Promise<Secrets> {
+  if (!(kms as Partial<KMSIntegrationService> | undefined)?.tracker || !isRecord(options as unknown)) {
+    throw badArgument('openSecrets takes a KMSIntegrationService, then its options');
+  }
+  const { keyId, keyrings: given, ...rest } = options;
+  if (keyId !== undefined) checkKeyId(keyId);
+  if (given !== undefined) {
+    if (!(given instanceof Keyrings) || given.kms !== kms) {
+      throw badConfig('keyrings: expected what openKeyrings gave for the same service');
+    }
+    if (Object.keys(rest).length > 0) throw badConfig('keyrings: it goes with no other option than keyId');
+  }
+
+  const keyrings = given ?? (await openKeyrings(kms, rest));
+  const own = given ? undefined : keyrings;
+  const database = await keyrings.store.use<Tables>(SCHEMA).catch(async (error: unknown) => {
+    await own?.close();
+    throw error;
+  });
+  const shelf = new Shelf(database, new Sealer(keyrings, keyId));
+  const shared = { tracker: kms.tracker, shelf, closed: false };
+  const detach = kms.tracker.onClose(() => void close());
+  async function close(): Promise<void> {
+    shared.closed = true;
+    detach();
+    await own?.close();
+    await database.close();
+  }
+  if (!kms.tracker.closed) return new Secrets(shared, close);
+  await close();
+  throw closed();
+}

@@ -1,0 +1,33 @@
+import { quote } from '../errors.js';
+import { badArgument } from '../operations/arguments.js';
+
+const MAX_PATH_LENGTH = 512;
+
+/** A path has one spelling. Nothing is decoded, folded or resolved, so what is checked is what is stored. */
+export function checkPath(path: unknown): string {
+  if (typeof path !== 'string') throw badArgument("a secret's path must be a string");
+  const problem = problemWith(path);
+  if (problem) throw badArgument(`the path ${quote(path)} ${problem}`);
+  return path;
+}
+
+/** A path that may end in a slash, or the empty string for everything. It comes back without the slash. */
+export function checkPrefix(prefix: unknown): string {
+  if (prefix === '') return prefix;
+  return checkPath(typeof prefix === 'string' ? prefix.replace(/(?<=.)\/$/, '') : prefix);
+}
+
+/** Both have been checked, and either may be empty. */
+export function joinPaths(prefix: string, rest: string): string {
+  return prefix && rest ? checkPath(`${prefix}/${rest}`) : prefix || rest;
+}
+
+function problemWith(path: string): string | undefined {
+  if (path === '') return 'is empty';
+  if (path.length > MAX_PATH_LENGTH) return `is over ${MAX_PATH_LENGTH} characters`;
+  if (/[^\w./-]/.test(path)) return 'may hold only A-Z, a-z, digits, dots, hyphens, underscores and slashes';
+  const segments = path.split('/');
+  if (segments.includes('')) return 'has a slash at its start, at its end or after another';
+  if (segments.some((segment) => /^\.+$/.test(segment))) return 'has a segment of dots alone';
+  return undefined;
+}

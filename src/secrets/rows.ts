@@ -1,0 +1,129 @@
+import type { Kysely } from 'kysely';
+import type { SecretRow, Tables } from './schema.js';
+
+export type Db = Kysely<Tables>;
+
+/** Times are in ISO 8601. */
+export interface SecretSummary {
+  path: string;
+  /** The current one. */
+  version: number;
+  /** When it was last written, deleted or undeleted. */
+  updatedAt: string;
+  deleted: boolean;
+}
+
+export interface SecretInfo extends SecretSummary {
+  /** Those that are not destroyed, oldest first. */
+  versions: { version: number; createdAt: string }[];
+}
+
+export interface Sealed {
+  version: number;
+  token: string;
+  createdAt: string;
+}
+
+export interface Range {
+  prefix: string;
+  after?: string;
+  limit?: number;
+  includeDeleted?: boolean;
+}
+
+const timeOf = (stored: number | string): string => new Date(Number(stored)).toISOString();
+
+export function summaryOf({ path, version, state, updated_at }: SecretRow): SecretSummary {
+  return { path, version, updatedAt: timeOf(updated_at), deleted: state === 'deleted' };
+}
+
+export function readRow(db: Db, path: string): Promise<SecretRow | undefined> {
+  return db.selectFrom('polykms_secrets').selectAll().where('path', '=', path).executeTakeFirst();
+}
+
+/** Holds the row until the transaction ends. An update that changes nothing does that in both databases. */
+export function lockRow(tx: Db, path: string): Promise<SecretRow | undefined> {
+  return tx
+    .updateTable('polykms_secrets')
+    .set((eb) => ({ version: eb.ref('version') }))
+    .where('path', '=', path)
+    .returningAll()
+    .executeTakeFirst();
+}
+
+/** The secret's state, with the version asked for or the current one, as they were at one moment. */
+export async function readSealed(
+  db: Db,
+  path: string,
+  version: number | undefined,
+): Promise<{ state: SecretRow['state']; sealed?: Sealed } | undefined> {
+  const row = await db
+    .selectFrom('polykms_secrets as s')
+    .leftJoin('polykms_secret_versions as v', (join) =>
+      join.onRef('v.path', '=', 's.path').on((eb) => eb('v.version', '=', version ?? eb.ref('s.version'))),
+    )
+    .select(['s.state', 'v.version', 'v.token', 'v.created_at'])
+    .where('s.path', '=', path)
+    .executeTakeFirst();
+  if (!row || row.token === null) return row && { state: row.state };
+  const sealed = { version: row.version!, token: row.token, createdAt: timeOf(row.created_at!) };
+  return { state: row.state, sealed };
+}
+
+export async function readInfo(db: Db, path: string): Promise<SecretInfo | undefined> {
+  const rows = await db
+    .selectFrom('polykms_secrets as s')
+    .innerJoin('polykms_secret_versions as v', 'v.path', 's.path')
+    .selectAll('s')
+    .select(['v.version as number', 'v.created_at'])
+    .where('s.path', '=', path)
+    .orderBy('v.version')
+    .execute();
+  const versions = rows.map((row) => ({ version: row.number, createdAt: timeOf(row.created_at) }));
+  return rows[0] && { ...summaryOf(rows[0]), versions };
+}
+
+export async function readRange(
+  db: Db,
+  { prefix, after, limit, includeDeleted }: Range,
+): Promise<SecretSummary[]> {
+  let query = db
+    .selectFrom('polykms_secrets')
+    .selectAll()
+    .where('state', 'in', includeDeleted ? ['active', 'deleted'] : ['active'])
+    .orderBy('path');
+  // "0" is the character after "/".
+  if (prefix) query = query.where('path', '>', `${prefix}/`).where('path', '<', `${prefix}0`);
+  if (after) query = query.where('path', '>', after);
+  if (limit) query = query.limit(limit);
+  return (await query.execute()).map(summaryOf);
+}
+
+/** Writes the version after `before`. False if the secret has changed since that was read. */
+export async function advance(
+  tx: Db,
+  before: SecretRow | undefined,
+  row: SecretRow,
+  token: string,
+): Promise<boolean> {
+  const { path, version, state, updated_at } = row;
+  const write = before
+    ? tx
+        .updateTable('polykms_secrets')
+        .set({ version, state, updated_at })
+        .where('path', '=', path)
+        .where('version', '=', before.version)
+        .where('state', '=', before.state)
+        .returning('path')
+    : tx
+        .insertInto('polykms_secrets')
+        .values(row)
+        .onConflict((clause) => clause.doNothing())
+        .returning('path');
+  if ((await write.execute()).length === 0) return false;
+  await tx
+    .insertInto('polykms_secret_versions')
+    .values({ path, version, token, created_at: updated_at })
+    .execute();
+  return true;
+}
