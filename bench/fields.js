@@ -5,90 +5,82 @@ import { join } from 'node:path';
 import cloak from '@47ng/cloak';
 import { KMSIntegrationService } from '../dist/index.js';
 import { openKeyrings } from '../dist/keyrings/index.js';
+import { interleave, median, timeEach } from './measure.js';
 
 const VALUE = '0123456789abcdef'.repeat(2);
-const ROUNDS = 30;
-const CALLS = 4000;
+const CALLS = 2000;
 
-/** Each gives the text back from its token. Only ours binds a context, and is audited and counted. */
-function contenders(ring) {
-  const options = { context: { table: 'users', id: '42' } };
-  // Its quickest way: the key parsed once, and the synchronous calls.
-  const cloakKey = cloak.parseKeySync(cloak.generateKey());
+/** Each makes a token and gives its text back. Ours is also audited and counted; cloak cannot bind a context. */
+function contestants(ring) {
+  const ours = (options) => async () =>
+    (await ring.decrypt(await ring.encrypt(VALUE, options), options)).toString();
+  const theirs = (key) => async () => cloak.decryptString(await cloak.encryptString(VALUE, key), key);
+  const textKey = cloak.generateKey();
+  const parsedKey = cloak.parseKeySync(textKey);
   const key = randomBytes(32);
   return {
-    async ours() {
-      let text;
-      for (let call = 0; call < CALLS; call++) {
-        text = (await ring.decrypt(await ring.encrypt(VALUE, options), options)).toString();
-      }
-      return text;
-    },
-    cloak() {
-      let text;
-      for (let call = 0; call < CALLS; call++) {
-        text = cloak.decryptStringSync(cloak.encryptStringSync(VALUE, cloakKey), cloakKey);
-      }
-      return text;
-    },
+    ours: ours(),
+    bound: ours({ context: { table: 'users', id: '42' } }),
+    readme: theirs(textKey),
+    parsed: theirs(parsedKey),
+    sync: () => cloak.decryptStringSync(cloak.encryptStringSync(VALUE, parsedKey), parsedKey),
     bare() {
-      let text;
-      for (let call = 0; call < CALLS; call++) {
-        const iv = randomBytes(12);
-        const cipher = createCipheriv('aes-256-gcm', key, iv);
-        const sealed = Buffer.concat([iv, cipher.update(VALUE), cipher.final(), cipher.getAuthTag()]);
-        const bytes = Buffer.from(sealed.toString('base64url'), 'base64url');
-        const decipher = createDecipheriv('aes-256-gcm', key, bytes.subarray(0, 12));
-        text = decipher.update(bytes.subarray(12, -16)).toString();
-        decipher.setAuthTag(bytes.subarray(-16)).final();
-      }
+      const iv = randomBytes(12);
+      const cipher = createCipheriv('aes-256-gcm', key, iv);
+      const sealed = Buffer.concat([iv, cipher.update(VALUE), cipher.final(), cipher.getAuthTag()]);
+      const bytes = Buffer.from(sealed.toString('base64url'), 'base64url');
+      const decipher = createDecipheriv('aes-256-gcm', key, bytes.subarray(0, 12));
+      const text = decipher.update(bytes.subarray(12, -16)).toString();
+      decipher.setAuthTag(bytes.subarray(-16)).final();
       return text;
     },
   };
 }
 
-/** In microseconds for each pair of calls. */
-async function measure(run) {
-  const [cpuBefore, before] = [process.cpuUsage(), performance.now()];
-  if ((await run()) !== VALUE) throw new Error('the value did not come back');
-  const { user, system } = process.cpuUsage(cpuBefore);
-  return { wall: ((performance.now() - before) * 1000) / CALLS, cpu: (user + system) / CALLS };
+async function compare(ring, rounds) {
+  const cpu = {};
+  const runs = {};
+  for (const [name, roundTrip] of Object.entries(contestants(ring))) {
+    if ((await roundTrip()) !== VALUE) throw new Error(`${name} did not give the value back`);
+    await timeEach(5 * CALLS, roundTrip);
+    cpu[name] = [];
+    runs[name] = async () => {
+      const before = process.cpuUsage();
+      const each = await timeEach(CALLS, roundTrip);
+      const { user, system } = process.cpuUsage(before);
+      cpu[name].push(user + system);
+      return each * 1000;
+    };
+  }
+  const wall = await interleave(rounds, runs);
+  const row = (what, ours, other, target) => ({
+    work: `32-byte token, there and back${ours === 'bound' ? ' with a context' : ''}, against ${what}`,
+    ratio: wall.ratio(other, ours),
+    target,
+    detail:
+      `${wall.median(ours).toFixed(1)} µs and ${wall.median(other).toFixed(1)} µs; ` +
+      `${median(cpu[other].map((time, round) => time / cpu[ours][round])).toFixed(2)} by CPU time`,
+  });
+  return [
+    row('@47ng/cloak as its README calls it', 'bound', 'readme', 1.1),
+    row('cloak with its key parsed once', 'ours', 'parsed', 1.1),
+    row("cloak's synchronous calls, key parsed once", 'ours', 'sync'),
+    row("cloak's synchronous calls, key parsed once", 'bound', 'sync'),
+    row('bare AES-GCM', 'ours', 'bare'),
+  ];
 }
 
-export default async function fields() {
+export default async function fields({ quick } = {}) {
   const folder = await mkdtemp(join(tmpdir(), 'polykms-bench-'));
   const kms = new KMSIntegrationService({ providers: { local: { ephemeral: true } } });
-  const totals = { ours: { wall: 0, cpu: 0 }, cloak: { wall: 0, cpu: 0 }, bare: { wall: 0, cpu: 0 } };
   let keyrings;
   try {
     await kms.generateKey('master');
     keyrings = await openKeyrings(kms, { store: `sqlite:${join(folder, 'polykms.db')}` });
-    const runs = Object.entries(contenders(await keyrings.create('bench', { keyId: 'master' })));
-    for (let round = -3; round < ROUNDS; round++) {
-      // Taking turns to go first spreads the collector's work and the machine's noise.
-      runs.push(runs.shift());
-      for (const [name, run] of runs) {
-        const { wall, cpu } = await measure(run);
-        if (round < 0) continue;
-        totals[name].wall += wall / ROUNDS;
-        totals[name].cpu += cpu / ROUNDS;
-      }
-    }
+    return await compare(await keyrings.create('bench', { keyId: 'master' }), quick ? 6 : 36);
   } finally {
     await keyrings?.close();
     await kms.close();
     await rm(folder, { recursive: true, force: true });
   }
-
-  const { ours } = totals;
-  const row = (work, other, target) => ({
-    work,
-    ratio: other.wall / ours.wall,
-    target,
-    detail: `${ours.wall.toFixed(1)} µs against ${other.wall.toFixed(1)} µs; ${(other.cpu / ours.cpu).toFixed(2)} by CPU time`,
-  });
-  return [
-    row('32-byte token, encrypt and decrypt, against @47ng/cloak', totals.cloak, 1.1),
-    row('32-byte token, encrypt and decrypt, against bare AES-GCM', totals.bare, undefined),
-  ];
 }

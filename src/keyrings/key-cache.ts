@@ -12,6 +12,9 @@ const CAPACITY = 10_000;
 /** How often a version may be wiped under a call that waits for it. */
 const MAX_LOADS = 4;
 
+/** Synchronous, because the keys can be wiped at any `await`. */
+export type Work<T> = (keys: VersionKeys, version: VersionRecord) => T;
+
 interface Held {
   readonly ring: Identity;
   readonly keys: VersionKeys;
@@ -44,10 +47,10 @@ export class KeyCache {
     private readonly assertAllowed: (ring: Identity, versionId: string) => void,
   ) {}
 
-  use<T>(ring: Identity, version: VersionRecord, call: Call, work: (keys: VersionKeys) => T): T | Promise<T> {
+  use<T>(ring: Identity, version: VersionRecord, call: Call, work: Work<T>): T | Promise<T> {
     const keys = this.#get(ring, version.id);
     call.cached = keys !== undefined && call.cached !== false;
-    return keys ? work(keys) : this.#loadAndUse(ring, version, call, work);
+    return keys ? work(keys, version) : this.#loadAndUse(ring, version, call, work);
   }
 
   /** Wipes the versions that match, those still loading too. */
@@ -67,12 +70,7 @@ export class KeyCache {
     return held && isSame(held.ring, ring) && performance.now() < held.expiresAt ? held.keys : undefined;
   }
 
-  async #loadAndUse<T>(
-    ring: Identity,
-    version: VersionRecord,
-    call: Call,
-    work: (keys: VersionKeys) => T,
-  ): Promise<T> {
+  async #loadAndUse<T>(ring: Identity, version: VersionRecord, call: Call, work: Work<T>): Promise<T> {
     for (let loads = 0; loads < MAX_LOADS;) {
       if (this.#closed) throw closed();
       const running = this.#loads.get(version.id);
@@ -86,7 +84,7 @@ export class KeyCache {
       }
       this.assertAllowed(ring, version.id);
       if (!keys || keys.wiped) keys = this.#get(ring, version.id);
-      if (keys) return work(keys);
+      if (keys) return work(keys, version);
     }
     throw new KmsError(
       'ERR_ABORTED',

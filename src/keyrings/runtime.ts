@@ -5,7 +5,7 @@ import type { KMSIntegrationService } from '../service.js';
 import type { Database } from '../store/connect.js';
 import { Custody } from './custody.js';
 import { numberOf } from './ids.js';
-import { KeyCache } from './key-cache.js';
+import { KeyCache, type Work } from './key-cache.js';
 import { Lifecycle } from './lifecycle.js';
 import type { Settings } from './options.js';
 import { RecordCache } from './record-cache.js';
@@ -20,11 +20,8 @@ import {
 import type { Tables } from './schema.js';
 import { Upkeep } from './upkeep.js';
 import { UsageCounter } from './usage.js';
-import type { VersionKeys } from './version-keys.js';
-import { chain, waitFor } from './waiting.js';
 
-/** Synchronous, because the keys can be wiped at any `await`. */
-type Work<T> = (keys: VersionKeys, version: VersionRecord) => T;
+import { chain, waitFor } from './waiting.js';
 
 /** Wires the parts, and gives a call the version that it needs. With warm caches it makes no promise. */
 export class Runtime {
@@ -112,7 +109,7 @@ export class Runtime {
 
   with<T>(record: KeyringRecord, version: VersionRecord, call: Call, work: Work<T>): T | Promise<T> {
     assertUsable(record, version);
-    return this.keys.use(record, version, call, (keys) => work(keys, version));
+    return this.keys.use(record, version, call, work);
   }
 
   close(): Promise<void> {

@@ -42,7 +42,7 @@ export class Xaes {
     wipe(key);
     box.set(cipher.setAAD(aad).update(plaintext), at + NONCE_BYTES);
     cipher.final();
-    box.set(cipher.getAuthTag(), box.length - TAG_BYTES);
+    copy(cipher.getAuthTag(), 0, box, box.length - TAG_BYTES, TAG_BYTES);
   }
 
   /** The plaintext, if the box is authentic. */

@@ -176,6 +176,7 @@ function showList(rings: KeyringInfo[], options: Options): void {
   report(options, rings, () =>
     printTable([['KEYRING', 'KIND', 'KEY', 'STATE', 'VERSION', 'ENCRYPTIONS', 'ROTATES', 'HEALTH'], ...rows]),
   );
+  rings.forEach(warnIfDegraded);
 }
 
 function showInfo(ring: KeyringInfo, options: Options): void {
