@@ -20,6 +20,7 @@ const COMMANDS: CommandEntry[] = [
   ['drill', 'simulate the loss of each provider', () => import('./commands/drill.js')],
   ['audit', 'check an audit file', () => import('./commands/audit.js')],
   ['serve', 'serve health checks and metrics over HTTP', () => import('./commands/serve.js')],
+  ['db', 'scan, migrate and verify the encrypted columns of a database', () => import('./commands/db.js')],
 ];
 
 await run(COMMANDS, process.argv.slice(2));

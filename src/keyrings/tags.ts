@@ -2,10 +2,11 @@ import { timingSafeEqual } from 'node:crypto';
 import type { Context } from '../context.js';
 import { badArgument } from '../operations/arguments.js';
 import { aadFor } from './aad.js';
-import { PREFIXES } from './ids.js';
+import { ID_END, PREFIXES } from './ids.js';
 import type { VersionKeys } from './version-keys.js';
 
 const TERM_BYTES = 18;
+export const TERM_LENGTH = ID_END + (TERM_BYTES / 3) * 4;
 const MAX_FIELD_LENGTH = 1024;
 
 export function checkField(field: unknown): string {

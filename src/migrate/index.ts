@@ -4,3 +4,9 @@ export { fernet, type FernetOptions } from './readers/fernet.js';
 export type { LegacyValue, Reader } from './readers/reader.js';
 export type { AesGcmRecipe } from './readers/recipe.js';
 export { rsaHybrid, type RsaHybridOptions, type RsaHybridValue } from './readers/rsa-hybrid.js';
+
+export { migrateDatabase } from './migrate.js';
+export type { DatabaseOptions, MigrateOptions, TableOptions, VerifyOptions } from './options.js';
+export type { ColumnReport, DatabaseReport, MigrateReport, Problem, ScanReport } from './report.js';
+export { scanDatabase } from './scan.js';
+export { verifyDatabase } from './verify.js';

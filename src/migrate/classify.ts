@@ -1,0 +1,101 @@
+import { KmsError } from '../errors.js';
+import type { FallbackReader } from '../fields/options.js';
+import { readersFor, readLegacy, tokenText } from '../fields/stored.js';
+import { resemblesEncString } from './readers/bitwarden.js';
+import { resemblesFernet } from './readers/fernet.js';
+import { isUnsure } from './readers/reader.js';
+import type { Unreadable } from './report.js';
+import { proveUsable, type RingState } from './rings.js';
+import { type Cell, UNSUPPORTED, versionMark } from './sources/source.js';
+
+export type Reading =
+  | { readonly kind: 'nulls' }
+  | { readonly kind: 'plaintext' | 'legacy' | 'old' | 'current'; readonly value: unknown }
+  | { readonly kind: 'unreadable'; readonly reason: Unreadable };
+
+/** The failures that a value alone can cause. */
+const VALUE_FAULTS = [
+  'ERR_INVALID_CIPHERTEXT',
+  'ERR_CONTEXT_MISMATCH',
+  'ERR_LIMIT_EXCEEDED',
+  'ERR_INVALID_ARGUMENT',
+];
+/** Those that a token can cause by the version that it names, but a provider or the store too. */
+const EITHER_FAULTS = ['ERR_KEY_NOT_FOUND', 'ERR_KEY_DISABLED', 'ERR_UNSUPPORTED'];
+
+export const unreadable = (reason: Unreadable): Reading => ({ kind: 'unreadable', reason });
+
+const hasCode = (error: unknown, codes: string[]): error is KmsError =>
+  error instanceof KmsError && codes.includes(error.code);
+
+/** Says what a value is. Throws whenever the answer would depend on something other than the value. */
+export async function classify(cell: Cell, state: RingState): Promise<Reading> {
+  if (cell.stored == null) return { kind: 'nulls' };
+  if (cell.stored === UNSUPPORTED) return unreadable('unsupported');
+  return tokenText(cell.stored) === undefined ? readOther(cell) : readToken(cell, state);
+}
+
+async function readToken(cell: Cell, state: RingState, isRingProven = false): Promise<Reading> {
+  const { ring, info } = state;
+  const mark = versionMark(cell.stored);
+  const version = ring.versionOf(mark ?? '');
+  try {
+    const value = await cell.column.field.decrypt(cell.stored, cell.place);
+    return { kind: version! < info.activeVersion ? 'old' : 'current', value };
+  } catch (error) {
+    if (hasCode(error, VALUE_FAULTS)) {
+      if (error.code === 'ERR_INVALID_ARGUMENT') return unreadable('unsupported');
+      return unreadable(mark !== undefined && version === undefined ? 'other-keyring' : 'damaged-token');
+    }
+    if (!hasCode(error, EITHER_FAULTS)) throw error;
+    if (!isRingProven) return proveUsable(ring).then(() => readToken(cell, state, true));
+    if (error.code === 'ERR_UNSUPPORTED') return unreadable('unsupported');
+    return unreadable(error.code === 'ERR_KEY_DISABLED' ? 'revoked-version' : 'unknown-version');
+  }
+}
+
+async function readOther({ column, stored, parts }: Cell): Promise<Reading> {
+  const { fallback, allowPlaintext, ambiguous, field } = column;
+  const legacy = parts && readersFor(parts, fallback).length > 0 ? parts : stored;
+  const readers = readersFor(legacy, fallback);
+  if (readers.length > 0) {
+    const attempt = new Attempt(readers);
+    try {
+      const value = await readLegacy(legacy, attempt.readers, field.options.legacyType ?? 'string');
+      return { kind: 'legacy', value };
+    } catch {
+      if (attempt.outage) throw attempt.outage;
+    }
+    const isSure = attempt.opened || !readers.every((reader) => isUnsure(reader, legacy));
+    if (isSure || !allowPlaintext) return unreadable('damaged-legacy');
+  }
+  if (!allowPlaintext) return unreadable('plaintext-not-allowed');
+  // These formats name themselves, so a reader that was left out of the configuration shows.
+  const isDoubtful =
+    readers.length > 0 || [resemblesFernet, resemblesEncString].some((is) => is(stored) === 'yes');
+  return isDoubtful && ambiguous === 'report'
+    ? unreadable('ambiguous')
+    : { kind: 'plaintext', value: stored };
+}
+
+/** Watches readers, because their failures reach the caller of `readLegacy` as one. */
+class Attempt {
+  readonly readers: FallbackReader[];
+  opened = false;
+  outage: KmsError | undefined;
+
+  constructor(readers: readonly FallbackReader[]) {
+    this.readers = readers.map((reader) => ({ decrypt: (value) => this.#decrypt(reader, value) }));
+  }
+
+  async #decrypt(reader: FallbackReader, value: never): Promise<Buffer> {
+    try {
+      const bytes = await reader.decrypt(value);
+      this.opened = true;
+      return bytes;
+    } catch (error) {
+      if (error instanceof KmsError && !VALUE_FAULTS.includes(error.code)) this.outage = error;
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,85 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { badConfig, check } from '../config/check.js';
+import { quote } from '../errors.js';
+import { type Assessed, assessAll, needsUpdate, updateFor } from './assess.js';
+import { batchesOf } from './batches.js';
+import { type MigrateOptions, migrateSchema, type Settings } from './options.js';
+import type { MigrateReport } from './report.js';
+import { type Rings, ringsOf } from './rings.js';
+import { withSources } from './sources/open.js';
+import type { Change, Column, Outcome, Row, Source } from './sources/source.js';
+import { Tally } from './tally.js';
+
+/** The pauses before a row that was locked or changed is read and tried again. */
+const RETRY_DELAYS_MS = [0, 20, 100, 400];
+
+/** Brings every listed value under the active version. It keeps no state, so it can be stopped and run again. */
+export async function migrateDatabase(options: MigrateOptions): Promise<MigrateReport> {
+  const { dryRun, ...settings } = check(migrateSchema, options);
+  return withSources(settings, async ({ all: sources }) => {
+    const rings = await ringsOf(sources, { willWrite: !dryRun });
+    await refuseUnfitColumns(sources, rings, settings);
+    const tally = new Tally(sources, settings.maxProblems);
+    const written = new Map<Column, number>();
+
+    function settle({ row, findings }: Assessed, outcome: Outcome): void {
+      tally.add(row, findings);
+      for (const { column } of findings.filter(needsUpdate).map(({ cell }) => cell)) {
+        if (outcome === 'written') written.set(column, (written.get(column) ?? 0) + 1);
+        else tally.problem(row, column, outcome);
+      }
+    }
+
+    async function migrate(source: Source, rows: Row[], attempt = 0): Promise<void> {
+      const assessed = await assessAll(rows, rings);
+      const due = dryRun ? [] : assessed.filter(({ findings }) => findings.some(needsUpdate));
+      const results = due.length > 0 ? await source.write(await Promise.all(due.map(changeFor))) : [];
+      const outcomes = new Map(due.map((each, at) => [each, results[at]]));
+      const again: Row[] = [];
+      for (const each of assessed) {
+        const outcome = outcomes.get(each) ?? 'written';
+        if (outcome === 'busy' && attempt < RETRY_DELAYS_MS.length) again.push(each.row);
+        else settle(each, outcome);
+      }
+      if (again.length === 0) return;
+      await sleep(RETRY_DELAYS_MS[attempt]);
+      await migrate(source, await source.reread(again), attempt + 1);
+    }
+
+    for (const source of sources) {
+      for await (const batch of batchesOf(source, 'migrate', settings)) await migrate(source, batch);
+    }
+    return { ...tally.report((column) => ({ written: written.get(column) ?? 0 })), dryRun };
+  });
+}
+
+async function changeFor({ row, findings }: Assessed): Promise<Change> {
+  const updates = findings
+    .filter(needsUpdate)
+    .map(async (each) => [each.cell, await updateFor(each)] as const);
+  return { row, updates: new Map(await Promise.all(updates)) };
+}
+
+/** How long a token gets shows only once its value is known, so a limited width costs a pass over its table. */
+async function refuseUnfitColumns(
+  sources: readonly Source[],
+  rings: Rings,
+  settings: Settings,
+): Promise<void> {
+  const tally = new Tally(sources, 0);
+  const refuse = (): void => {
+    const blocked = tally.report().columns.filter(({ blocker }) => blocker);
+    const faults = blocked.map(
+      ({ table, column, blocker }) => `${quote(column)} of ${quote(table)} ${blocker}`,
+    );
+    if (faults.length > 0) throw badConfig(`nothing was written, because ${faults.join(', and ')}`);
+  };
+  refuse();
+  for (const source of sources.filter(({ columns }) => columns.some(({ width }) => width !== undefined))) {
+    for await (const batch of batchesOf(source, 'measure', settings)) {
+      const limited = batch.map((row) => ({ ...row, cells: row.cells.filter(({ column }) => column.width) }));
+      for (const { row, findings } of await assessAll(limited, rings)) tally.add(row, findings);
+    }
+  }
+  refuse();
+}

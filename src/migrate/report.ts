@@ -1,0 +1,82 @@
+import type { FieldSuggestion } from '../fields/index.js';
+
+/** Why a value counts as unreadable. */
+export type Unreadable =
+  /** A token that was altered or cut, or made for another table, column or row. */
+  | 'damaged-token'
+  | 'other-keyring'
+  | 'unknown-version'
+  | 'revoked-version'
+  /** It has a legacy format's shape and does not open, or is not of `legacyType`. */
+  | 'damaged-legacy'
+  /** Plaintext, or a damaged legacy value. */
+  | 'ambiguous'
+  | 'plaintext-not-allowed'
+  /** A type, size or shape that cannot be encrypted or indexed, or a row without its id. */
+  | 'unsupported';
+
+export interface Problem {
+  table: string;
+  column: string;
+  /** The row's primary key, as text. */
+  key: Record<string, string | null>;
+  /**
+   * Beside the unreadable: from a migration, `busy` (the row stayed locked or kept changing) and `refused` (by a
+   * constraint or trigger); from a verification, `not-migrated` and `bad-index`.
+   */
+  reason: Unreadable | 'busy' | 'refused' | 'not-migrated' | 'bad-index';
+}
+
+/** Counts the values as they were found. Each is in one of the first six counts. */
+export interface ColumnReport {
+  table: string;
+  column: string;
+  nulls: number;
+  plaintext: number;
+  legacy: number;
+  /** Under a version that is no longer the active one. */
+  old: number;
+  current: number;
+  unreadable: number;
+  /** Blind index terms that are missing, wrong or under an old version. */
+  staleIndex: number;
+  /** Why the column cannot take its tokens. */
+  blocker?: string;
+}
+
+export interface DatabaseReport<Column = ColumnReport> {
+  /** There is no problem and no blocker. */
+  ok: boolean;
+  rows: number;
+  columns: Column[];
+  problemCount: number;
+  /** The first `maxProblems`. */
+  problems: Problem[];
+}
+
+export interface VersionUse {
+  version: number;
+  state: 'active' | 'retired' | 'revoked';
+  /** Unreadable tokens that name the version count too. */
+  tokens: number;
+  terms: number;
+  /** It is active, or a listed column names it. Other users of the keyring may need it in any case. */
+  needed: boolean;
+}
+
+export interface UnlistedColumn {
+  table: string;
+  column: string;
+  /** What its name suggests, or `encrypted` if it holds tokens or terms, which `keyrings` does not count. */
+  kind: FieldSuggestion['kind'] | 'encrypted';
+}
+
+export interface ScanReport extends DatabaseReport {
+  keyrings: { name: string; versions: VersionUse[] }[];
+  unlisted: UnlistedColumn[];
+}
+
+export interface MigrateReport extends DatabaseReport<ColumnReport & { written: number }> {
+  /** If set, `written` is what would be. */
+  dryRun: boolean;
+}

@@ -1,0 +1,70 @@
+import { check } from '../config/check.js';
+import type { Keyring } from '../keyrings/index.js';
+import { assessAll } from './assess.js';
+import { batchesOf } from './batches.js';
+import { type DatabaseOptions, scanSchema } from './options.js';
+import type { ScanReport, VersionUse } from './report.js';
+import { type Rings, ringsOf } from './rings.js';
+import { withSources } from './sources/open.js';
+import { type Cell, versionMark } from './sources/source.js';
+import { Tally } from './tally.js';
+
+/** Reads every listed value, and writes nothing. */
+export async function scanDatabase(options: DatabaseOptions): Promise<ScanReport> {
+  const settings = check(scanSchema, options);
+  return withSources(settings, async (sources) => {
+    const rings = await ringsOf(sources.all);
+    const tally = new Tally(sources.all, settings.maxProblems);
+    const versions = new VersionCount(rings);
+    for (const source of sources.all) {
+      for await (const batch of batchesOf(source, 'scan', settings)) {
+        for (const { row, findings } of await assessAll(batch, rings)) tally.add(row, findings);
+        for (const { cells } of batch) cells.forEach((cell) => versions.add(cell));
+      }
+    }
+    return { ...tally.report(), keyrings: await versions.report(), unlisted: await sources.unlisted() };
+  });
+}
+
+/** Goes by what each token and term claims, since one that is unreadable now may be mended. */
+class VersionCount {
+  readonly #rings: Keyring[];
+  /** By the keyring's place in that list, the version's number and the kind of text. */
+  readonly #counts = new Map<string, number>();
+
+  constructor(rings: Rings) {
+    // Keyrings in two stores may share a name, but hardly the moment when they were made.
+    const distinct = new Map(
+      Array.from(rings.values(), ({ ring, info }) => [info.name + info.createdAt, ring]),
+    );
+    this.#rings = [...distinct.values()];
+  }
+
+  add({ stored, term }: Cell): void {
+    this.#add(versionMark(stored), 'tokens');
+    this.#add(versionMark(term), 'terms');
+  }
+
+  report(): Promise<ScanReport['keyrings']> {
+    return Promise.all(
+      this.#rings.map(async (ring, at) => ({
+        name: ring.name,
+        versions: (await ring.info()).versions.map(({ version, state }): VersionUse => {
+          const [tokens = 0, terms = 0] = ['tokens', 'terms'].map((kind) =>
+            this.#counts.get(`${at} ${version} ${kind}`),
+          );
+          return { version, state, tokens, terms, needed: state === 'active' || tokens + terms > 0 };
+        }),
+      })),
+    );
+  }
+
+  #add(mark: string | undefined, kind: 'tokens' | 'terms'): void {
+    if (mark === undefined) return;
+    for (const [at, ring] of this.#rings.entries()) {
+      const version = ring.versionOf(mark);
+      const key = `${at} ${version} ${kind}`;
+      if (version !== undefined) this.#counts.set(key, (this.#counts.get(key) ?? 0) + 1);
+    }
+  }
+}

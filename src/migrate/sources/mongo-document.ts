@@ -1,0 +1,69 @@
+import { isPlainObject } from '../../fields/encoding.js';
+import { plain } from '../../fields/mongoose/plain.js';
+import type { Doc } from '../../fields/mongoose/types.js';
+import { Draft, own } from '../../fields/paths.js';
+import { type Cell, type Column, UNSUPPORTED } from './source.js';
+
+/** A property that holds a protected value, or arrays of them, with the property of its terms. */
+export interface Property {
+  readonly path: string;
+  readonly indexPath?: string;
+  readonly stored: unknown;
+  readonly terms: unknown;
+  /** Its cells, in arrays shaped like `stored`. */
+  readonly tree: Tree;
+}
+type Tree = Cell | Tree[];
+
+/** Nothing if the document does not have the shape that the field's path expects. */
+export function propertiesOf(doc: Doc, column: Column, record: Doc): Property[] | undefined {
+  const { steps, label, index } = column.field;
+  const draft = new Draft(doc);
+  let slots;
+  try {
+    slots = draft.slots(steps, label);
+  } catch {
+    return undefined;
+  }
+  const paths = new Map<unknown, (string | number)[]>();
+  visit(draft.root, [], (value, path) => paths.set(value, path));
+
+  return slots.map(({ holder, name, depth, keys }) => {
+    const parents = paths.get(holder)!;
+    const isAddressable = [...parents, name].every((step) => /^[^.$][^.]*$/.test(`${step}`));
+    const treeOf = (value: unknown, term: unknown, levels: number): Tree => {
+      if (levels > 0 && Array.isArray(value)) {
+        return value.map((item, at) => treeOf(item, Array.isArray(term) ? term[at] : undefined, levels - 1));
+      }
+      const stored = value != null && (levels > 0 || !isAddressable) ? UNSUPPORTED : plain(value);
+      return { column, place: { record, keys }, stored, term };
+    };
+    const [stored, terms] = [own(holder, name), index === undefined ? undefined : own(holder, index)];
+    return {
+      path: [...parents, name].join('.'),
+      indexPath: index === undefined ? undefined : [...parents, index].join('.'),
+      stored,
+      terms,
+      tree: treeOf(stored, terms, depth),
+    };
+  });
+}
+
+export function visit(
+  value: unknown,
+  path: (string | number)[],
+  see: (value: unknown, path: (string | number)[]) => void,
+): void {
+  see(value, path);
+  const children = Array.isArray(value) ? value.entries() : isPlainObject(value) ? Object.entries(value) : [];
+  for (const [step, child] of children) visit(child, [...path, step], see);
+}
+
+export function cellsOf(tree: Tree): Cell[] {
+  return Array.isArray(tree) ? tree.flatMap(cellsOf) : [tree];
+}
+
+export function mapTree(tree: Tree, old: unknown, leaf: (cell: Cell, old: unknown) => unknown): unknown {
+  if (!Array.isArray(tree)) return leaf(tree, old);
+  return tree.map((branch, at) => mapTree(branch, Array.isArray(old) ? old[at] : undefined, leaf));
+}

@@ -1,0 +1,62 @@
+import { badConfig } from '../../config/check.js';
+import { quote } from '../../errors.js';
+import { suggestFields } from '../../fields/suggest.js';
+import { connect } from '../../store/connect.js';
+import type { Settings } from '../options.js';
+import type { UnlistedColumn } from '../report.js';
+import { MongoSource } from './mongo-source.js';
+import { postgres } from './postgres.js';
+import type { Source } from './source.js';
+import { listedColumns } from './sql-columns.js';
+import { SqlSource } from './sql-source.js';
+import { sqlite } from './sqlite.js';
+
+export interface Sources {
+  readonly all: readonly Source[];
+  unlisted(): Promise<UnlistedColumn[]>;
+}
+
+/** Checks every table and model before `work` starts on the first. */
+export async function withSources<T>(settings: Settings, work: (sources: Sources) => Promise<T>): Promise<T> {
+  const { database: url, tables, models, timeout } = settings;
+  if (tables.length + models.length === 0) throw badConfig('list at least one of tables and models');
+  if (tables.length > 0 && url === undefined) throw badConfig('tables need a database');
+  const database = url === undefined ? undefined : await connect(url, { timeout });
+  try {
+    const all: Source[] = [];
+    const dialect = database?.kind === 'postgres' ? postgres : sqlite;
+    /** By the database's own name for the table, however it was listed. */
+    const listed = new Map<string, Set<string | undefined>>();
+    for (const options of tables) {
+      const name = [options.schema ?? [], options.name].flat().join('.');
+      const table = await dialect.describe(database!.db, options, quote(name));
+      if (listed.has(table.id)) throw badConfig(`the table ${quote(name)} is listed twice`);
+      const columns = listedColumns(table, options, settings, quote(name));
+      listed.set(table.id, new Set(columns.flatMap(({ name, index }) => [name, index])));
+      all.push(new SqlSource(database!.db, table, name, columns));
+    }
+    // Discriminators share their base model's collection, and its fields.
+    const collections = new Map(models.map((model) => [collectionOf(model), model]));
+    for (const model of collections.values()) all.push(await MongoSource.open(model, settings));
+
+    async function unlisted(): Promise<UnlistedColumn[]> {
+      const found: UnlistedColumn[] = [];
+      for (const source of all) found.push(...(await source.unlisted()));
+      for (const { id, table, column } of database ? await dialect.allColumns(database.db) : []) {
+        const isKnown =
+          listed.get(id)?.has(column) || found.some((at) => at.table === table && at.column === column);
+        const [suggestion] = isKnown || table.startsWith('polykms_') ? [] : suggestFields([column]);
+        if (suggestion) found.push({ table, column, kind: suggestion.kind });
+      }
+      return found;
+    }
+    return await work({ all, unlisted });
+  } finally {
+    await database?.close();
+  }
+}
+
+function collectionOf(model: object): unknown {
+  const { db, collection } = model as { db?: { id?: number }; collection?: { name: string } };
+  return JSON.stringify([db?.id, collection?.name]);
+}

@@ -1,0 +1,142 @@
+import { type Kysely, sql } from 'kysely';
+import { badConfig } from '../../config/check.js';
+import type { Dialect, Sql, SqlColumn, SqlTable } from './dialect.js';
+
+interface Relation {
+  oid: string;
+  schema: string;
+  name: string;
+  kind: string;
+  hidesRows: boolean;
+  isParent: boolean;
+}
+
+interface Attribute {
+  name: string;
+  /** As the server spells it for SQL, with its own quoting. */
+  type: string;
+  /** Of a domain, the type beneath it. */
+  base: string;
+  modifier: number;
+  isGenerated: boolean;
+  keyPosition: number | null;
+}
+
+/** What a type modifier adds to the width. */
+const VARHDRSZ = 4;
+/** The driver reads these in the process's time zone, so an id made of one would differ between machines. */
+const LOCAL_TIMES = ['date', 'timestamp'];
+
+export const postgres: Dialect = {
+  async describe(db, { schema, name }, label) {
+    const path = [schema ?? [], name].flat().map((part) => `"${part.replaceAll('"', '""')}"`);
+    const { rows } = await sql<Relation>`
+      select c.oid::text, n.nspname as schema, c.relname as name, c.relkind as kind,
+        row_security_active(c.oid) as "hidesRows",
+        exists (select from pg_inherits where inhparent = c.oid) as "isParent"
+      from pg_class c join pg_namespace n on n.oid = c.relnamespace
+      where c.oid = to_regclass(${path.join('.')})`.execute(db);
+    const [relation] = rows;
+    if (!relation || !'rp'.includes(relation.kind)) {
+      throw badConfig(`there is no table ${label}; names are case-sensitive, and a schema goes in "schema"`);
+    }
+    if (relation.hidesRows)
+      throw badConfig(`row security hides rows of ${label}; use a role that bypasses it`);
+    if (relation.isParent && relation.kind === 'r') {
+      throw badConfig(`other tables inherit from ${label}, so its primary key does not tell its rows apart`);
+    }
+    const attributes = await attributesOf(db, relation.oid);
+    const key = attributes.filter(({ keyPosition }) => keyPosition !== null);
+    if (key.length === 0) throw badConfig(`the table ${label} has no primary key`);
+    key.sort((a, b) => a.keyPosition! - b.keyPosition!);
+    return tableOf(relation, attributes, key);
+  },
+
+  async allColumns(db) {
+    const { rows } = await sql<{ id: string; table: string; column: string }>`
+      select c.oid::text as id, a.attname as column,
+        case when pg_table_is_visible(c.oid) then c.relname::text
+          else format('%s.%s', n.nspname, c.relname) end as table
+      from pg_class c join pg_namespace n on n.oid = c.relnamespace join pg_attribute a on a.attrelid = c.oid
+      where c.relkind in ('r', 'p') and not c.relispartition and a.attnum > 0 and not a.attisdropped
+        and n.nspname !~ '^pg_' and n.nspname <> 'information_schema'
+      order by n.nspname, c.relname, a.attnum`.execute(db);
+    return rows;
+  },
+};
+
+async function attributesOf(db: Kysely<unknown>, oid: string): Promise<Attribute[]> {
+  const { rows } = await sql<Attribute>`
+    with recursive types (attnum, oid, modifier) as (
+      select attnum, atttypid, atttypmod from pg_attribute
+      where attrelid = ${oid}::oid and attnum > 0 and not attisdropped
+      union all
+      select attnum, typbasetype, typtypmod from types join pg_type using (oid) where typtype = 'd'
+    )
+    select a.attname as name, format_type(a.atttypid, a.atttypmod) as type, t.typname as base, types.modifier,
+      a.attgenerated <> '' as "isGenerated", array_position(k.conkey, a.attnum) as "keyPosition"
+    from types join pg_type t using (oid)
+      join pg_attribute a on a.attrelid = ${oid}::oid and a.attnum = types.attnum
+      left join pg_constraint k on k.conrelid = a.attrelid and k.contype = 'p'
+    where t.typtype <> 'd' order by a.attnum`.execute(db);
+  return rows;
+}
+
+/** Keys travel as text, because the driver's own types lose digits and microseconds. */
+function tableOf(relation: Relation, attributes: Attribute[], key: Attribute[]): SqlTable {
+  const ref = sql.id(relation.schema, relation.name);
+  const columns = new Map(attributes.map((attribute) => [attribute.name, columnOf(attribute)]));
+  const order = key.map(({ name, type }) => ({
+    term: sql.id('t', name),
+    select: sql`${sql.id('t', name)}::text`,
+    bind: (text: unknown) => sql`${text}::text::${sql.raw(type)}`,
+  }));
+  const terms = sql.join(order.map(({ term }) => term));
+  const names = sql.join(key.map((_, at) => sql.id(`k${at}`)));
+  const typed = sql.join(key.map(({ type }, at) => sql`${sql.id('v', `k${at}`)}::${sql.raw(type)}`));
+  type Positions = readonly (readonly unknown[])[];
+  const arrays = (positions: Positions): Sql =>
+    sql.join(key.map((_, at) => sql`${positions.map((position) => position[at])}::text[]`));
+  const bound = (position: readonly unknown[]): Sql =>
+    sql.join(order.map(({ bind }, at) => bind(position[at])));
+  // It keeps the planner from reading the whole table for each batch.
+  const range = (positions: Positions): Sql =>
+    sql`(${terms}) >= (${bound(positions[0]!)}) and (${terms}) <= (${bound(positions.at(-1)!)})`;
+
+  return {
+    id: relation.oid,
+    ref,
+    columns,
+    primaryKey: key.map(({ name }) => name),
+    keyLabels: key.map(({ name }, at) => ({ name, select: order[at]!.select })),
+    order,
+    among: (positions) =>
+      sql`${range(positions)} and (${terms}) in (select ${typed} from unnest(${arrays(positions)}) as v (${names}))`,
+    // Never waiting for a row is what keeps the application out of deadlocks with us.
+    lock: sql`for update of t skip locked`,
+    async set(db, column, rows) {
+      const positions = rows.map(({ position }) => position);
+      const value = columns.get(column)?.holds === 'bytes' ? sql`convert_to(v.value, 'UTF8')` : sql`v.value`;
+      await sql`
+        update ${ref} as t set ${sql.id(column)} = ${value}
+        from unnest(${arrays(positions)}, ${rows.map(({ value }) => value)}::text[]) as v (${names}, value)
+        where ${range(positions)} and (${terms}) = (${typed})`.execute(db);
+    },
+  };
+}
+
+function columnOf({ name, type, base, modifier, isGenerated }: Attribute): SqlColumn {
+  const column = sql.id('t', name);
+  let unfit: string | undefined;
+  if (isGenerated) unfit = 'is generated';
+  else if (base === 'bpchar') unfit = `is ${type}, which pads what it holds; change it to text`;
+  else if (!['text', 'varchar', 'citext', 'bytea'].includes(base)) unfit = `is ${type}; change it to text`;
+  return {
+    select: base === 'bytea' ? column : sql`${column}::text`,
+    valueOf: (selected) => selected,
+    holds: base === 'bytea' ? 'bytes' : 'text',
+    width: base === 'varchar' && modifier > 0 ? modifier - VARHDRSZ : undefined,
+    unfit,
+    selectId: LOCAL_TIMES.includes(base) ? undefined : column,
+  };
+}

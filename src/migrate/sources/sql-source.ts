@@ -1,0 +1,193 @@
+import { isDeepStrictEqual } from 'node:util';
+import { type Kysely, sql } from 'kysely';
+import { KmsError } from '../../errors.js';
+import type { UnlistedColumn } from '../report.js';
+import type { Assignment, Sql, SqlTable } from './dialect.js';
+import { type Change, type Outcome, type Row, SAMPLE_ROWS, type Source, versionMark } from './source.js';
+import type { ListedColumn } from './sql-columns.js';
+
+interface SqlRow extends Row {
+  readonly position: readonly unknown[];
+  /** The position, as something to look up. */
+  readonly id: string;
+  /** Each column that its cells were made from. */
+  readonly values: ReadonlyMap<string, unknown>;
+}
+
+/** Bad data, a constraint, or an exception in a trigger: the fault of a row, and not of the run. */
+const ROW_FAULT = /SQLSTATE (22|23|P0)|SQLITE_CONSTRAINT/;
+
+class NotAsWritten extends Error {}
+
+export class SqlSource implements Source<SqlRow> {
+  readonly #read: string[];
+  readonly #idFields: string[];
+  readonly #select: Sql;
+  readonly #order: Sql;
+
+  constructor(
+    private readonly db: Kysely<unknown>,
+    private readonly table: SqlTable,
+    readonly name: string,
+    readonly columns: readonly ListedColumn[],
+  ) {
+    const { order, keyLabels, ref } = table;
+    this.#idFields = [...new Set(columns.flatMap(({ field }) => field.idFields))];
+    const read = columns.flatMap(({ name, index, legacyColumns }) =>
+      [name, index ?? [], legacyColumns].flat(),
+    );
+    this.#read = [...new Set([...read, ...this.#idFields])];
+    const selections = [
+      ...aliased(
+        'p',
+        order.map(({ select }) => select),
+      ),
+      ...aliased(
+        'k',
+        keyLabels.map(({ select }) => select),
+      ),
+      ...aliased(
+        'i',
+        this.#idFields.map((name) => table.columns.get(name)!.selectId!),
+      ),
+      ...aliased(
+        'c',
+        this.#read.map((name) => table.columns.get(name)!.select),
+      ),
+    ];
+    this.#select = sql`select ${sql.join(selections)} from ${ref} as t`;
+    this.#order = sql.join(order.map(({ term }) => term));
+  }
+
+  async *batches(size: number): AsyncGenerator<SqlRow[]> {
+    for (let after = sql``; ;) {
+      const rows = await this.#rows(this.db, sql`${after} order by ${this.#order} limit ${size}`);
+      if (rows.length > 0) yield rows;
+      if (rows.length < size) return;
+      const last = this.table.order.map(({ bind }, at) => bind(rows.at(-1)!.position[at]));
+      after = sql`where (${this.#order}) > (${sql.join(last)})`;
+    }
+  }
+
+  async reread(rows: readonly SqlRow[]): Promise<SqlRow[]> {
+    const found = await this.#current(this.db, rows);
+    return rows.flatMap(({ id }) => found.get(id) ?? []);
+  }
+
+  async write(changes: readonly Change<SqlRow>[]): Promise<Outcome[]> {
+    try {
+      return await this.db.transaction().execute((db) => this.#write(db, changes));
+    } catch (error) {
+      const isRowFault =
+        error instanceof KmsError && error.code === 'ERR_STORE' && ROW_FAULT.test(error.message);
+      if (!isRowFault && !(error instanceof NotAsWritten)) throw error;
+      if (changes.length === 1) return ['refused'];
+      // Halving finds the rows at fault, and writes the others.
+      const half = changes.length >> 1;
+      return [...(await this.write(changes.slice(0, half))), ...(await this.write(changes.slice(half)))];
+    }
+  }
+
+  async unlisted(): Promise<UnlistedColumn[]> {
+    const listed = this.columns.flatMap(({ name, index }) => [name, index]);
+    const others = [...this.table.columns].filter(([name, { unfit }]) => !listed.includes(name) && !unfit);
+    if (others.length === 0) return [];
+    const heads = aliased(
+      'c',
+      others.map(([, { select }]) => sql`substr(${select}, 1, 64)`),
+    );
+    const { rows } = await sql<Record<string, unknown>>`
+      select ${sql.join(heads)} from ${this.table.ref} as t limit ${SAMPLE_ROWS}`.execute(this.db);
+    return others
+      .filter((_, at) => rows.some((row) => versionMark(row[`c${at}`])))
+      .map(([column]) => ({ table: this.name, column, kind: 'encrypted' }));
+  }
+
+  /** Rows are compared here, because SQL's `=` may ignore case, accents, padding or type. */
+  async #write(db: Kysely<unknown>, changes: readonly Change<SqlRow>[]): Promise<Outcome[]> {
+    const locked = await this.#current(
+      db,
+      changes.map(({ row }) => row),
+      this.table.lock,
+    );
+    const unchanged = new Set(
+      changes.filter(({ row }) => isDeepStrictEqual(locked.get(row.id)?.values, row.values)),
+    );
+    const assignments = new Map<string, (Assignment & { id: string })[]>();
+    const assign = (column: string, { id, position }: SqlRow, value: string | null): void => {
+      if (!assignments.has(column)) assignments.set(column, []);
+      assignments.get(column)!.push({ id, position, value });
+    };
+    for (const { row, updates } of unchanged) {
+      for (const [cell, { token, term }] of updates) {
+        const { name, index } = cell.column as ListedColumn;
+        if (token !== undefined) assign(name, row, token);
+        if (term !== undefined) assign(index!, row, term);
+      }
+    }
+    for (const [column, rows] of assignments) await this.table.set(db, column, rows);
+
+    // A trigger that alters a token would destroy the only copy of the value.
+    const written = await this.#current(
+      db,
+      [...unchanged].map(({ row }) => row),
+    );
+    for (const [column, rows] of assignments) {
+      for (const { id, value } of rows) {
+        const stored = written.get(id)?.values.get(column);
+        if ((Buffer.isBuffer(stored) ? stored.toString() : stored) !== value) throw new NotAsWritten();
+      }
+    }
+    return changes.map((change) => (unchanged.has(change) ? 'written' : 'busy'));
+  }
+
+  async #current(
+    db: Kysely<unknown>,
+    rows: readonly SqlRow[],
+    lock: Sql = sql``,
+  ): Promise<Map<string, SqlRow>> {
+    if (rows.length === 0) return new Map();
+    const among = this.table.among(rows.map(({ position }) => position));
+    return new Map((await this.#rows(db, sql`where ${among} ${lock}`)).map((row) => [row.id, row]));
+  }
+
+  async #rows(db: Kysely<unknown>, rest: Sql): Promise<SqlRow[]> {
+    const { rows } = await sql<Record<string, unknown>>`${this.#select} ${rest}`.execute(db);
+    return rows.map((row) => this.#rowOf(row));
+  }
+
+  #rowOf(row: Record<string, unknown>): SqlRow {
+    const { order, keyLabels, columns } = this.table;
+    const position = order.map((_, at) => row[`p${at}`]);
+    const values = new Map(this.#read.map((name, at) => [name, columns.get(name)!.valueOf(row[`c${at}`])]));
+    const place = { record: Object.fromEntries(this.#idFields.map((name, at) => [name, row[`i${at}`]])) };
+    return {
+      position,
+      id: JSON.stringify(position.map((part) => [typeof part, keyText(part)])),
+      values,
+      key: Object.fromEntries(keyLabels.map(({ name }, at) => [name, keyText(row[`k${at}`])])),
+      cells: this.columns.map((column) => ({
+        column,
+        place,
+        stored: values.get(column.name),
+        term: column.index === undefined ? undefined : values.get(column.index),
+        parts:
+          column.legacyColumns.length > 0
+            ? Object.fromEntries(
+                [column.name, ...column.legacyColumns].map((name) => [name, values.get(name)]),
+              )
+            : undefined,
+      })),
+    };
+  }
+}
+
+/** Aliases of our own, so that no name of the user's can clash with another. */
+function aliased(letter: string, selections: readonly Sql[]): Sql[] {
+  return selections.map((select, at) => sql`${select} as ${sql.id(`${letter}${at}`)}`);
+}
+
+function keyText(part: unknown): string | null {
+  if (part === null) return null;
+  return Buffer.isBuffer(part) ? `\\x${part.toString('hex')}` : `${part as string | number | bigint}`;
+}

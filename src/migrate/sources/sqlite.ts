@@ -1,0 +1,123 @@
+import { type Kysely, sql } from 'kysely';
+import { badConfig } from '../../config/check.js';
+import type { Dialect, Sql, SqlColumn, SqlTable } from './dialect.js';
+import { UNSUPPORTED } from './source.js';
+
+interface ColumnInfo {
+  name: string;
+  type: string;
+  pk: number;
+  hidden: number;
+}
+
+const ROWID_NAMES = ['rowid', '_rowid_', 'oid'];
+const [TEXT, BLOB] = ['t', 'b'];
+
+const all = async <Row>(db: Kysely<unknown>, query: Sql): Promise<Row[]> =>
+  (await query.execute(db)).rows as Row[];
+
+export const sqlite: Dialect = {
+  async describe(db, { schema, name }, label) {
+    if (schema !== undefined) throw badConfig(`the table ${label} has a schema, which only PostgreSQL takes`);
+    const [table] = await all<{ wr: number; strict: number }>(
+      db,
+      sql`select wr, strict from pragma_table_list where schema = 'main' and type = 'table' and name = ${name}`,
+    );
+    if (!table) throw badConfig(`there is no table ${label}; names are case-sensitive`);
+    const infos = await all<ColumnInfo>(
+      db,
+      sql`select name, type, pk, hidden from pragma_table_xinfo(${name})`,
+    );
+    const [setting] = await all<{ encoding: string }>(db, sql`select encoding from pragma_encoding`);
+    if (setting?.encoding !== 'UTF-8') throw badConfig(`the database of ${label} is not in UTF-8`);
+
+    const primaryKey = infos
+      .filter(({ pk }) => pk > 0)
+      .sort((a, b) => a.pk - b.pk)
+      .map((info) => info.name);
+    const terms = table.wr ? await keyTerms(db, name) : [rowid(infos, label)];
+    const order = terms.map((term) => ({ term, select: term, bind: (value: unknown) => sql`${value}` }));
+    const columns = new Map(infos.map((info) => [info.name, columnOf(info, table.strict === 1)]));
+    const ref = sql.id(name);
+    const tuple = sql.join(terms);
+    return {
+      id: name,
+      ref,
+      columns,
+      primaryKey,
+      keyLabels:
+        primaryKey.length > 0
+          ? primaryKey.map((part) => ({ name: part, select: sql.id('t', part) }))
+          : [{ name: 'rowid', select: terms[0]! }],
+      order,
+      // A batch is a range of rows. Those in it that were not asked for are ignored.
+      among: (positions) =>
+        sql`(${tuple}) >= (${sql.join(positions[0]!)}) and (${tuple}) <= (${sql.join(positions.at(-1)!)})`,
+      // The transaction holds the only lock there is.
+      lock: sql``,
+      async set(db, column, rows) {
+        const asBytes = columns.get(column)?.holds === 'bytes';
+        for (const { position, value } of rows) {
+          // A table's own "on conflict replace" would delete the other row.
+          await sql`update or abort ${ref} as t set ${sql.id(column)} = ${asBytes && value ? Buffer.from(value) : value}
+            where (${tuple}) = (${sql.join(position)})`.execute(db);
+        }
+      },
+    } satisfies SqlTable;
+  },
+
+  allColumns: (db) =>
+    all(
+      db,
+      sql`select t.name as id, t.name as "table", c.name as "column"
+        from pragma_table_list t join pragma_table_xinfo(t.name) c
+        where t.schema = 'main' and t.type = 'table' and t.name not glob 'sqlite_*' order by t.name, c.cid`,
+    ),
+};
+
+/** Where there is a rowid, the declared key may hold nulls, and so does not order the rows. */
+function rowid(infos: ColumnInfo[], label: string): Sql {
+  const name = ROWID_NAMES.find((each) => !infos.some((info) => info.name.toLowerCase() === each));
+  if (!name) throw badConfig(`the columns of ${label} hide its rowid`);
+  return sql.id('t', name);
+}
+
+/** The key is unique by its own collation, which may be stricter than its columns'. */
+async function keyTerms(db: Kysely<unknown>, table: string): Promise<Sql[]> {
+  const parts = await all<{ name: string; coll: string }>(
+    db,
+    sql`select x.name, x.coll from pragma_index_list(${table}) i join pragma_index_xinfo(i.name) x
+      where i.origin = 'pk' and x.key order by x.seqno`,
+  );
+  return parts.map(({ name, coll }) => sql`${sql.id('t', name)} collate ${sql.id(coll)}`);
+}
+
+const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
+
+/** Any column may hold any type, and text may hold any bytes. So text comes as bytes, behind a mark. */
+function columnOf({ name, type, hidden }: ColumnInfo, isStrict: boolean): SqlColumn {
+  const column = sql.id('t', name);
+  const strictType = isStrict ? type.toUpperCase() : 'ANY';
+  const takesTokens = ['ANY', 'TEXT', 'BLOB'].includes(strictType);
+  return {
+    select: sql`case typeof(${column})
+      when 'text' then cast(${sql.lit(TEXT)} || ${column} as blob)
+      when 'blob' then cast(${sql.lit(BLOB)} || ${column} as blob) else ${column} end`,
+    valueOf(selected) {
+      if (!Buffer.isBuffer(selected)) return selected;
+      const bytes = selected.subarray(1);
+      try {
+        return selected[0] === BLOB.charCodeAt(0) ? bytes : utf8.decode(bytes);
+      } catch {
+        return UNSUPPORTED;
+      }
+    },
+    holds: strictType === 'BLOB' ? 'bytes' : 'text',
+    unfit: hidden
+      ? 'is generated'
+      : takesTokens
+        ? undefined
+        : `is ${strictType} in a strict table; make it TEXT`,
+    selectId: column,
+  };
+}
