@@ -6,7 +6,7 @@ const MEMORY_ALLOWANCE = 8;
 const MAX_SOCKETS = 400;
 const TIMER_ALLOWANCE = 10;
 /** Past this share of the requests, a machine is too busy for the run to show anything. */
-const MAX_STALLED_SHARE = 0.01;
+const MAX_STALLED_SHARE = 0.05;
 
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 
