@@ -36,7 +36,11 @@ export type Parsed =
   /** JSON that this key did not seal. */
   | { kind: 'foreign' };
 
-export function sealLine(key: Buffer, after: Head, fields: object): Head & { text: string } {
+export interface Line extends Head {
+  readonly text: string;
+}
+
+export function sealLine(key: Buffer, after: Head, fields: object): Line {
   const seq = after.seq + 1;
   const record = { v: VERSION, seq, ...fields, prev: after.mac };
   // Some readers also break lines at U+0085, U+2028 and U+2029, which JSON leaves as they are.
@@ -60,6 +64,26 @@ export function parseLine(key: Buffer, text: string): Parsed {
   const isSealed =
     mac && timingSafeEqual(Buffer.from(mac), Buffer.from(macOf(key, text.slice(0, -MAC_FIELD_LENGTH))));
   return isSealed ? { kind: 'link', link: record as Link } : { kind: 'foreign' };
+}
+
+/**
+ * Whether a fragment could be what a crash left. One that closes an object cannot, and tools such as jq would
+ * read that object as an entry. Only a line of ours can be whole, with the zeros of a power cut after it.
+ */
+export function isCutShort(key: Buffer, fragment: string): boolean {
+  let depth = 0;
+  let inString = false;
+  for (let at = 0; at < fragment.length; at++) {
+    const char = fragment[at];
+    if (char === '"') inString = !inString;
+    else if (inString) at += Number(char === '\\');
+    else if (char === '{') depth++;
+    else if (char === '}' && --depth <= 0)
+      return (
+        !/[^\0]/.test(fragment.slice(at + 1)) && parseLine(key, fragment.slice(0, at + 1)).kind === 'link'
+      );
+  }
+  return true;
 }
 
 /** How a `torn` notice names the fragments before it. */

@@ -1,5 +1,14 @@
 import { KmsError, quote } from '../errors.js';
-import { digestOf, type Head, type Link, type Parsed, parseLine, START, VERSION } from './line.js';
+import {
+  digestOf,
+  type Head,
+  isCutShort,
+  type Link,
+  type Parsed,
+  parseLine,
+  START,
+  VERSION,
+} from './line.js';
 import { readLines } from './read-lines.js';
 
 interface Place {
@@ -44,7 +53,9 @@ export async function verifyChain(
   for (const file of files.length > 1 ? await inOrder(files, key) : files) {
     let terminated = true;
     for await (const line of readLines(file)) {
-      walk.step({ file, line: line.number }, line.text, parseLine(key, line.text));
+      const parsed = parseLine(key, line.text);
+      const isForged = parsed.kind === 'fragment' && !isCutShort(key, line.text);
+      walk.step({ file, line: line.number }, line.text, isForged ? { kind: 'foreign' } : parsed);
       if (walk.isSettled) return walk.result();
       ({ terminated } = line);
     }

@@ -1,5 +1,5 @@
 import { createHmac } from 'node:crypto';
-import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
+import { appendFileSync, copyFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
@@ -53,6 +53,33 @@ test.each([
 ])('names %s', async (_, change, problem) => {
   const file = saved(change(await chain('ann', 'bob', 'cy', 'di'), await chain('x', 'y')));
   expect(await verify(file)).toMatchObject({ ok: false, problem });
+});
+
+test.each([
+  '{"v":1,"operation":"decrypt","userId":"eve"}{',
+  '{"v":1,"operation":"decrypt","userId":"eve"}\0',
+  '{"v":1,"operation":"decrypt","userId":"eve"\n}',
+  '{\n[{"v":1,"userId":"\\"eve"}] x',
+])('an entry that is dressed as a torn line is an edit, also after a restart: %j', async (forged) => {
+  const file = auditPath();
+  await logAs(file, 'ann');
+  appendFileSync(file, forged);
+  const expected = { ok: false, problem: { kind: 'edited', line: 2 } };
+  expect(await verify(file)).toMatchObject(expected);
+  await logAs(file, 'bob');
+  expect(await verify(file)).toMatchObject(expected);
+});
+
+test('a line is torn wherever it is cut, with or without zeros after it', async () => {
+  const [first, second] = await chain('ann', '"}}\\');
+  const file = auditPath();
+  for (let length = 1; length <= second.length; length++) {
+    writeFileSync(
+      file,
+      `${first}\n${second.slice(0, length)}${length === second.length || length % 2 ? '\0\0' : ''}`,
+    );
+    expect(await verify(file), `${length} bytes`).toMatchObject({ ok: true, torn: [{ line: 2 }] });
+  }
 });
 
 test('no changed byte goes unnoticed', async () => {
