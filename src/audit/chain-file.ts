@@ -3,10 +3,14 @@ import { dirname } from 'node:path';
 import { errorName, KmsError, quote } from '../errors.js';
 import { FileLock } from './file-lock.js';
 import { readTail, readText, type Tail } from './file-tail.js';
-import { digestOf, type Head, parseLine, sealLine, START } from './line.js';
+import { digestOf, type Head, type Line, parseLine, sealLine, START } from './line.js';
 import { auditFailed } from './sink.js';
 
 const { O_APPEND, O_CREAT, O_EXCL, O_RDWR } = fs.constants;
+
+/** Lines in a write. On a full disk each try fails at its first, and must not seal all that is waiting for nothing. */
+const FIRST_WRITE = 8;
+const LATER_WRITES = 256;
 
 export interface Appended {
   /** How many of the records are in the file. */
@@ -85,23 +89,37 @@ export class ChainFile {
     const isTorn = !tail.endsInNewline && tail.fragments.length > 0;
     const timestamp = new Date().toISOString();
     const notices = isTorn ? [{ timestamp, notice: 'torn', sha256: digestOf(tail.fragments) }] : [];
-    const lines = [...notices, ...records].map((record, index) => {
-      const line = sealLine(this.key, head, index === 0 && !tail.last ? { opens: true, ...record } : record);
-      return (head = line);
-    });
-    if (!lock.held) return { written: 0 };
+    const all = [...notices, ...records];
+    if (!tail.last) all[0] = { opens: true, ...all[0] };
 
-    const texts = lines.map(({ text }, index) => (index === 0 && tail.endsInNewline ? text : `\n${text}`));
-    const { whole, error } = writeAll(fd, texts);
-    const last = lines[whole - 1];
+    let done = 0;
+    let problem: string | undefined;
+    let last: Line | undefined;
+    while (done < all.length && !problem) {
+      const lines = all
+        .slice(done, done + (done === 0 ? FIRST_WRITE : LATER_WRITES))
+        .map((record) => (head = sealLine(this.key, head, record)));
+      if (!lock.held) {
+        if (done === 0) return { written: 0 };
+        problem = this.describe(auditFailed('is locked by another process'));
+        break;
+      }
+      const texts = lines.map(({ text }, index) =>
+        index === 0 && (done > 0 || tail.endsInNewline) ? text : `\n${text}`,
+      );
+      const { whole, error } = writeAll(fd, texts);
+      last = lines[whole - 1] ?? last;
+      done += whole;
+      if (error) problem = this.describe(error);
+    }
     if (last) {
       this.#head = last;
       // The entries stand without it, and a stale copy loses to any later head.
       writeAll(headFd, [last.text], 0);
       if (size === 0) syncFolder(dirname(path));
     }
-    const written = Math.max(0, whole - notices.length);
-    return error ? { written, problem: this.describe(error) } : { written, fd };
+    const written = Math.max(0, done - notices.length);
+    return problem ? { written, problem } : { written, fd };
   }
 
   /** The latest that anyone knows of, so that a tail which was cut off leaves a gap. */

@@ -9,12 +9,12 @@ import { audited, auditPath, KEY, linesOf, logAs, recordsOf, SLOWLY, verify } fr
 const users = (file) => recordsOf(file).map(({ userId, notice }) => userId ?? notice);
 
 /** Runs `body` in a process of its own, where `kms` audits to `file`. */
-function script(file, body, shell = '') {
+function script(file, body, shell = '', onFailure = 'continue') {
   const code = `
     import { KMSIntegrationService } from ${JSON.stringify(new URL('../../dist/index.js', import.meta.url))};
     const kms = new KMSIntegrationService({
       providers: { aes: { key: '${KEY}', namespace: 'n', name: 'n' } },
-      audit: { file: ${JSON.stringify(file)}, key: '${KEY}' },
+      audit: { file: ${JSON.stringify(file)}, key: '${KEY}', onFailure: '${onFailure}' },
     });
     ${body}`;
   const args = ['-c', `${shell} exec "$0" --input-type=module -e "$1"`, process.execPath, code];
@@ -146,6 +146,19 @@ test('a file that fills up mid-line is reported, and the chain goes on later', a
   await logAs(file, 'later');
   expect(await verify(file)).toMatchObject({ ok: true });
   expect(JSON.parse(linesOf(file).at(-1)).userId).toBe('later');
+});
+
+test('on a full disk, the work of a refused call does not grow with the entries that wait', async () => {
+  const body = `
+    const { stringify } = JSON;
+    let sealed = 0;
+    JSON.stringify = (value, ...rest) => ((sealed += Number(value?.prev !== undefined)), stringify(value, ...rest));
+    const call = () => kms.encrypt('k', 'x').catch(({ code }) => code);
+    for (let i = 0; i < 200; i++) await call();
+    sealed = 0;
+    console.log(await call(), sealed);`;
+  const { stdout } = await script(auditPath(), body, 'ulimit -f 8;', 'refuse');
+  expect(String(stdout)).toMatch(/^ERR_AUDIT_FAILED [1-8]\n$/);
 });
 
 test('a lock is waited for, and one that a killed process left is broken', async () => {
