@@ -27,6 +27,8 @@ const PATIENCE = 500;
 export class HealthChecker {
   #inUse: { keyId: string; written: boolean } | undefined;
   #hasHadKey = false;
+  /** Set once a probe was denied under a key that was only read. More such probes would only raise alerts. */
+  #mayOnlyRead = false;
   /** The probes under way, or the last. */
   #probes: Probe[] = [];
   #running: Promise<HealthReport> | undefined;
@@ -64,6 +66,7 @@ export class HealthChecker {
 
   /** A key that is written with makes the better probe, since the process surely may wrap with it. */
   used(keyId: string, written: boolean): void {
+    if (this.#mayOnlyRead && !written) return;
     const before = this.#inUse;
     if (before && ((before.written && !written) || (before.keyId === keyId && before.written === written)))
       return;
@@ -104,6 +107,7 @@ export class HealthChecker {
       .filter(({ note, code }) => !note && code !== 'ERR_PROVIDER_UNAVAILABLE');
     if (inUse && answers.length > 0 && answers.every(({ code }) => code && refusals.includes(code))) {
       if (this.#inUse === inUse) this.#inUse = undefined;
+      this.#mayOnlyRead ||= answers.some(({ code }) => code === 'ERR_ACCESS_DENIED');
       await this.#probe(undefined);
     }
     this.#last = { report: this.#report(), at: performance.now() };

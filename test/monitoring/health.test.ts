@@ -64,7 +64,7 @@ test('without a key it only pings and says so, until a key is in use', async () 
   expect((await kms.healthCheck()).results.a.probe).toBe('wrap-unwrap');
 });
 
-test('a role that may only read stays healthy, and its traffic does not defeat the cache', async () => {
+test('a role that may only read stays healthy, and is not denied at every probe', async () => {
   const wrap = vi.fn(() => Promise.reject(new KmsError('ERR_ACCESS_DENIED', 'no')));
   const a = new OwnProvider({ createKey: async () => ({}) });
   const { ciphertext } = await service({ providers: { a } }).encrypt('k', 'data');
@@ -73,6 +73,7 @@ test('a role that may only read stays healthy, and its traffic does not defeat t
   for (let round = 0; round < 5; round++) {
     await reader.decrypt('k', ciphertext);
     expect((await reader.healthCheck()).overallStatus).toBe('healthy');
+    await vi.advanceTimersByTimeAsync(1001);
   }
   expect(wrap).toHaveBeenCalledTimes(1);
   await reader.close();
