@@ -6,7 +6,7 @@ import { readTail, readText, type Tail } from './file-tail.js';
 import { digestOf, type Head, type Line, parseLine, sealLine, START } from './line.js';
 import { auditFailed } from './sink.js';
 
-const { O_APPEND, O_CREAT, O_EXCL, O_RDWR } = fs.constants;
+const { O_APPEND, O_CREAT, O_EXCL, O_NOFOLLOW, O_RDWR } = fs.constants;
 
 /** Lines in a write. On a full disk each try fails at its first, and must not seal all that is waiting for nothing. */
 const FIRST_WRITE = 8;
@@ -47,7 +47,8 @@ export class ChainFile {
       if (!real.lock.take()) return { written: 0 };
       lock = real.lock;
       fd = openOrCreate(real.path, O_APPEND);
-      headFd = openOrCreate(`${real.path}.head`, 0);
+      // It is overwritten unchecked, so a link must not lead a command that runs as root to another file.
+      headFd = openOrCreate(`${real.path}.head`, O_NOFOLLOW);
       const result = this.#append(records, fd, headFd, real);
       if (result.fd !== undefined) fd = undefined;
       return result;

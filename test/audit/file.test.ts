@@ -161,6 +161,17 @@ test('on a full disk, the work of a refused call does not grow with the entries 
   expect(String(stdout)).toMatch(/^ERR_AUDIT_FAILED [1-8]\n$/);
 });
 
+test('a link in place of the head file is not written through', async () => {
+  const file = auditPath();
+  fs.writeFileSync(`${file}.other`, 'not ours');
+  fs.symlinkSync(`${file}.other`, `${file}.head`);
+  const kms = audited(file);
+  await kms.encrypt('k', 'data');
+  expect((await kms.healthCheck()).audit.status).toBe('unhealthy');
+  await kms.close();
+  expect(fs.readFileSync(`${file}.other`, 'utf8')).toBe('not ours');
+});
+
 test('a lock is waited for, and one that a killed process left is broken', async () => {
   const file = auditPath();
   fs.writeFileSync(`${file}.lock`, '');
