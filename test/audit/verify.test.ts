@@ -122,6 +122,11 @@ describe('polykms audit verify', () => {
     expect((await verify(saved(await chain('x', 'y', 'z')), known)).problem.kind).toBe('forked');
   });
 
+  test('does not pass when a pattern finds only the files beside a log that is gone', async () => {
+    const result = await run(['audit.jsonl.head', 'audit.jsonl.lock']);
+    expect(result).toMatchObject({ code: 2, stderr: expect.stringContaining('name the audit file') });
+  });
+
   test('tells a wrong key, no key, no file and a newer format from tampering', async () => {
     const [wrong, unset, absent, newer] = await Promise.all([
       run([FROZEN, '--json'], '11'.repeat(32)),

@@ -21,6 +21,7 @@ export function define(audit: Command): void {
     .action(async (given: string[], options: Options) => {
       // A pattern such as audit.jsonl* also finds these.
       const files = given.length > 1 ? given.filter((file) => !/\.(head|lock)$/.test(file)) : given;
+      if (files.length === 0) throw usageError('name the audit file, and not only its .head and .lock');
       if (files.length > 1 && files.includes('-'))
         throw usageError('standard input cannot be one of several files');
       const key = auditKey();
