@@ -23,6 +23,15 @@ const showBraces = (text: string): string => text.replaceAll('\ufdd0', '{').repl
 
 /** Reads YAML or JSON. Values that mention a variable come back as `Template`s. */
 export function parseDocument(text: string, file: string): unknown {
+  try {
+    return parse(text, file);
+  } catch (error) {
+    // The parser and the walks over its result recurse.
+    throw error instanceof RangeError ? badConfig(`${file} is nested too deeply`) : error;
+  }
+}
+
+function parse(text: string, file: string): unknown {
   // Loaded here, so that applications without a configuration file do not pay for it.
   const yaml = createRequire(import.meta.url)('yaml') as typeof Yaml;
   const lineCounter = new yaml.LineCounter();

@@ -128,3 +128,12 @@ test('a file of any bytes gives a service or ERR_CONFIG', async () => {
   );
   await forAll([files], async (bytes) => void (await tryFile(bytes)), { cost: 2 });
 });
+
+test.each(['- ', '? ', '['])(
+  'a file that nests "%s" deeper than the stack gives ERR_CONFIG',
+  async (opening) => {
+    const path = join(tempFolder(), 'polykms.yaml');
+    writeFileSync(path, `keys:\n  ${opening.repeat(10_000)}x\nproviders: {}\n`);
+    expect(await tryOptions(() => loadConfig(path))).toBeDefined();
+  },
+);
