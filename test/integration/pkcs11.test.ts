@@ -88,8 +88,8 @@ function countCalls(method) {
 /** Runs `body` in a new process, with `provider` and `call`, and gives what it returns. Nothing is closed. */
 async function inChild(options, keyId, body) {
   const script = `
-    import { pkcs11 } from './dist/config/providers/pkcs11.js';
-    const provider = pkcs11.create(${JSON.stringify({ ...hsm.options, ...options })});
+    import { KINDS } from './dist/config/providers/index.js';
+    const provider = KINDS.get('pkcs11').create(${JSON.stringify({ ...hsm.options, ...options })});
     const key = { keyId: '${keyId}', mapped: [] };
     const call = { key, context: {}, aad: Buffer.alloc(0), signal: AbortSignal.timeout(120_000) };
     console.log(JSON.stringify(await (${body})(provider, call)));`;

@@ -131,7 +131,7 @@ test("the environment cannot turn the SDK's retries on", async () => {
 });
 
 describe('a script ends by itself', () => {
-  const module = new URL('../../dist/config/providers/aws.js', import.meta.url);
+  const module = new URL('../../dist/config/providers/index.js', import.meta.url);
 
   test.each([
     ['without close()', { printed: 'aws-kms' }],
@@ -143,7 +143,8 @@ describe('a script ends by itself', () => {
     await server.setFault(fault);
     // It counts its sockets too, because the server would in time close one that kept it alive.
     const script = `
-      import { aws } from '${module}';
+      import { KINDS } from '${module}';
+      const aws = KINDS.get('aws');
       const provider = aws.create(${JSON.stringify(server.options)});
       await provider.prepare();
       const call = { key: { keyId: 'orders', mapped: [] }, context: {}, signal: AbortSignal.timeout(${timeout}) };

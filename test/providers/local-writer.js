@@ -1,10 +1,10 @@
 // Creates or rotates keys, and prints a copy under each version once the provider has acknowledged it.
 import { randomBytes } from 'node:crypto';
 import { writeSync } from 'node:fs';
-import { local } from '../../dist/config/providers/local.js';
+import { KINDS } from '../../dist/config/providers/index.js';
 
 const { options, prefix, rounds = Infinity } = JSON.parse(process.argv[2]);
-const provider = local.create(options);
+const provider = KINDS.get('local').create(options);
 
 async function change(keyId) {
   const call = {

@@ -4,7 +4,8 @@ import { promisify } from 'node:util';
 /** Wraps twice under the key `orders` in a process of its own, and resolves once that has ended by itself. */
 export function runScript(type, options, { deadline = 20_000, close = false } = {}) {
   const script = `
-    import { ${type} as kind } from ${JSON.stringify(new URL(`../../dist/config/providers/${type}.js`, import.meta.url))};
+    import { KINDS } from ${JSON.stringify(new URL('../../dist/config/providers/index.js', import.meta.url))};
+    const kind = KINDS.get('${type}');
     const provider = kind.create(kind.schema.parse(${JSON.stringify(options)}));
     await provider.prepare();
     const call = { key: { keyId: 'orders', mapped: [] }, context: {}, aad: Buffer.alloc(0) };

@@ -1,3 +1,5 @@
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { errorName, KmsError, quote } from '../../errors.js';
 import { loadPeer } from '../load-peer.js';
@@ -6,8 +8,11 @@ import { CallFailure } from './errors.js';
 import { post, revive, type Answer, type Question } from './messages.js';
 import { Turns } from './turns.js';
 
-// A thread needs JavaScript, so this names the built file even where the sources are run directly.
-const WORKER = new URL('../../../dist/providers/pkcs11/worker.js', import.meta.url);
+/** A thread needs JavaScript, so this names the built file even where the sources are run directly. */
+function workerPath(): string {
+  const manifest = createRequire(import.meta.url).resolve('polykms/package.json');
+  return join(manifest, '../dist/providers/pkcs11/worker.js');
+}
 
 const serializedModules = new Map<string, Turns>();
 
@@ -17,7 +22,7 @@ const serializedModules = new Map<string, Turns>();
  */
 export class Thread {
   // The program's own flags, such as --input-type, may not suit a worker.
-  readonly #worker = new Worker(WORKER, { execArgv: [] });
+  readonly #worker = new Worker(workerPath(), { execArgv: [] });
   /** Answers come in the order of their questions. */
   readonly #waiting: ((answer: Answer) => void)[] = [];
   readonly #module: string;
