@@ -308,6 +308,14 @@ export class KMSIntegrationService extends EventEmitter<KMSEvents> {
   }
 
   /**
+   * For the server's status report.
+   * @internal
+   */
+  get config(): Config {
+    return this.#config;
+  }
+
+  /**
    * Tells an add-on when to wipe what it has opened under one key, or under all. Gives the way to cancel.
    * @internal
    */

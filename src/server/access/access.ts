@@ -1,0 +1,204 @@
+import { type Kysely, sql } from 'kysely';
+import { KmsError, quote } from '../../errors.js';
+import { Keyrings } from '../../keyrings/keyrings.js';
+import { badArgument } from '../../operations/arguments.js';
+import type { CallOptions } from '../../operations/call.js';
+import type { KMSIntegrationService } from '../../service.js';
+import type { Database } from '../../store/connect.js';
+import { SCHEMA, type Tables, type TokenRow } from '../tables.js';
+import { validate } from '../validate.js';
+import { policyDocument, policyName, type Rule } from './policy.js';
+import { denied, type Principal } from './principal.js';
+import * as tokens from './tokens.js';
+
+export interface PolicyInfo {
+  name: string;
+  rules: Rule[];
+  /** ISO 8601. */
+  updatedAt: string;
+}
+
+/** Tokens in a line of makers, the last included. */
+const MAX_LINEAGE = 4;
+
+/** The server's tokens and policies, in the keyrings' store. Creates or updates their tables. */
+export async function openAccess(keyrings: Keyrings): Promise<Access> {
+  if (!(keyrings instanceof Keyrings)) throw badArgument('expected the result of openKeyrings');
+  return new Access(keyrings.kms, await keyrings.store.use<Tables>(SCHEMA));
+}
+
+/** Whoever holds this acts as an admin. Each change is an operation in the service's audit log. */
+export class Access {
+  readonly #kms: KMSIntegrationService;
+  readonly #by: Principal | undefined;
+  /** @internal */
+  readonly database: Database<Tables>;
+
+  /** @internal */
+  constructor(kms: KMSIntegrationService, database: Database<Tables>, by?: Principal) {
+    this.#kms = kms;
+    this.database = database;
+    this.#by = by;
+  }
+
+  /**
+   * A token that is no admin makes only tokens that it limits, and sees and revokes only those.
+   * @internal
+   */
+  as(principal: Principal): Access {
+    return principal.admin ? this : new Access(this.#kms, this.database, principal);
+  }
+
+  /** `token` is given this once. Only its hash is stored. */
+  createToken(
+    token: tokens.TokenOptions,
+    options?: CallOptions,
+  ): Promise<tokens.TokenInfo & { token: string }> {
+    const accessor = tokens.newAccessor();
+    return this.#change('tokenCreate', `tokens/${accessor}`, options, async (db) => {
+      const { name, admin, policies, ttl = Infinity } = validate(tokens.tokenOptions, token, 'token');
+      const makers = this.#by?.lineage ?? [];
+      if (admin && this.#by) throw denied('only an admin token can make another');
+      if (makers.length >= MAX_LINEAGE) throw denied('this token is too far from an admin to make others');
+      for (const policy of policies) {
+        this.#by?.need('list', `policies/${policy}`);
+        await readPolicy(db, policy);
+      }
+      const secret = tokens.newToken();
+      const now = Date.now();
+      const expiry = Math.min(now + ttl * 1000, this.#by?.expiresAt ?? Infinity);
+      const row: TokenRow = {
+        accessor,
+        hash: tokens.hashOf(secret),
+        name,
+        admin: Number(admin),
+        policies: JSON.stringify([...new Set(policies)]),
+        makers: JSON.stringify(makers),
+        created_at: now,
+        expires_at: expiry < Infinity ? expiry : null,
+        revoked_at: null,
+      };
+      await db.insertInto('polykms_tokens').values(row).execute();
+      return { token: secret, ...tokens.infoOf(row) };
+    });
+  }
+
+  /** Oldest first, with those that have expired or been revoked. */
+  async listTokens(): Promise<tokens.TokenInfo[]> {
+    const all = this.database.db
+      .selectFrom('polykms_tokens')
+      .selectAll()
+      .orderBy('created_at')
+      .orderBy('accessor');
+    const query = this.#by ? all.where('makers', 'like', `%"${this.#by.accessor}"%`) : all;
+    return (await query.execute()).map(tokens.infoOf);
+  }
+
+  /** Also revokes the tokens that it made, unless it is an admin. */
+  revokeToken(accessor: string, options?: CallOptions): Promise<tokens.TokenInfo> {
+    const isValid = tokens.isAccessor(accessor);
+    return this.#change('tokenRevoke', isValid ? `tokens/${accessor}` : 'tokens', options, async (db) => {
+      // Not quoted, since it may be the token itself.
+      if (!isValid) throw badArgument('an accessor is 20 hexadecimal digits; the list of tokens shows them');
+      const row = await db
+        .selectFrom('polykms_tokens')
+        .selectAll()
+        .where('accessor', '=', accessor)
+        .executeTakeFirst();
+      if (!row || (this.#by && ![accessor, ...tokens.makersOf(row)].includes(this.#by.accessor)))
+        throw new KmsError('ERR_NOT_FOUND', `there is no token with the accessor ${accessor}`);
+      const now = Date.now();
+      await db
+        .updateTable('polykms_tokens')
+        .set({ revoked_at: now })
+        .where('revoked_at', 'is', null)
+        .where((is) => is('accessor', '=', accessor).or('makers', 'like', `%"${accessor}"%`))
+        .execute();
+      return tokens.infoOf({ ...row, revoked_at: row.revoked_at ?? now });
+    });
+  }
+
+  /** Creates or replaces it. Tokens that hold it follow the new rules. */
+  putPolicy(name: string, policy: { rules: readonly Rule[] }, options?: CallOptions): Promise<PolicyInfo> {
+    return this.#change('policyPut', resourceOf(name), options, async (db) => {
+      const { rules } = validate(policyDocument, policy, 'policy');
+      const values = { rules: JSON.stringify(rules), updated_at: Date.now() };
+      await db
+        .insertInto('polykms_policies')
+        .values({ name: validate(policyName, name, 'name'), ...values })
+        .onConflict((conflict) => conflict.column('name').doUpdateSet(values))
+        .execute();
+      return policyOf({ name, ...values });
+    });
+  }
+
+  getPolicy(name: string): Promise<PolicyInfo> {
+    return readPolicy(this.database.db, name);
+  }
+
+  /** Their names, sorted. */
+  async listPolicies(): Promise<string[]> {
+    const rows = await this.database.db.selectFrom('polykms_policies').select('name').execute();
+    return rows.map(({ name }) => name).sort();
+  }
+
+  /** Refused while an active token holds it. */
+  deletePolicy(name: string, options?: CallOptions): Promise<void> {
+    return this.#change('policyDelete', resourceOf(name), options, async (db) => {
+      await readPolicy(db, name);
+      const rows = await db
+        .selectFrom('polykms_tokens')
+        .selectAll()
+        .where('revoked_at', 'is', null)
+        .execute();
+      const holder = rows
+        .map(tokens.infoOf)
+        .find((each) => each.state === 'active' && each.policies.includes(name));
+      if (holder)
+        throw new KmsError(
+          'ERR_CONFLICT',
+          `the token ${holder.accessor} holds the policy ${quote(name)}; revoke it first`,
+        );
+      await db.deleteFrom('polykms_policies').where('name', '=', name).execute();
+    });
+  }
+
+  /** The keyrings stay open. */
+  close(): Promise<void> {
+    return this.database.close();
+  }
+
+  /** Changes take turns across processes, so that no token is made with a policy that is being deleted. */
+  #change<T>(
+    operation: string,
+    resource: string,
+    options: CallOptions | undefined,
+    work: (db: Kysely<Tables>) => Promise<T>,
+  ): Promise<T> {
+    const { db, kind } = this.database;
+    return this.#kms.tracker.run({ operation, resource, keyless: true }, undefined, options, () =>
+      db.transaction().execute(async (tx) => {
+        if (kind === 'postgres') await sql`lock table polykms_policies in exclusive mode`.execute(tx);
+        return work(tx);
+      }),
+    );
+  }
+}
+
+function resourceOf(name: string): string {
+  return policyName.safeParse(name).success ? `policies/${name}` : 'policies';
+}
+
+async function readPolicy(db: Kysely<Tables>, name: string): Promise<PolicyInfo> {
+  const query = db
+    .selectFrom('polykms_policies')
+    .selectAll()
+    .where('name', '=', validate(policyName, name, 'name'));
+  const row = await query.executeTakeFirst();
+  if (!row) throw new KmsError('ERR_NOT_FOUND', `there is no policy named ${quote(name)}`);
+  return policyOf(row);
+}
+
+function policyOf({ name, rules, updated_at }: Tables['polykms_policies']): PolicyInfo {
+  return { name, rules: JSON.parse(rules) as Rule[], updatedAt: new Date(Number(updated_at)).toISOString() };
+}

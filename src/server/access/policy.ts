@@ -1,0 +1,111 @@
+import { z } from 'zod';
+
+/** Stored in policies: one may be added, and none renamed or removed. */
+export const CAPABILITIES = [
+  'list',
+  'read',
+  'write',
+  'delete',
+  'destroy',
+  'encrypt',
+  'decrypt',
+  'rewrap',
+  'sign',
+  'verify',
+  'drill',
+] as const;
+
+export type Capability = (typeof CAPABILITIES)[number];
+
+/** A segment is a name, or the start of one and `*`. The last may be `**`. */
+const SEGMENT = /^[^*%\\\p{Cc}\p{Cs}]*\*?$/u;
+const ROOT = /^(\*\*|status|audit|openapi|tokens|(keys|keyrings|policies)\/[^/]+|secrets\/.+)$/s;
+
+function isPattern(path: string): boolean {
+  const segments = path.split('/');
+  if (segments.at(-1) === '**') segments.pop();
+  return segments.every((segment) => SEGMENT.test(segment) && !['', '.', '..'].includes(segment));
+}
+
+const capabilities = z
+  .array(z.enum([...CAPABILITIES, '*']))
+  .min(1)
+  .max(32);
+
+// A deny rule with a mistyped path would guard nothing, so a path that no request can have is refused.
+const rule = z
+  .strictObject({
+    path: z
+      .string()
+      .max(1024)
+      .regex(
+        ROOT,
+        'expected keys/NAME, keyrings/NAME, secrets/PATH, policies/NAME, tokens, status, audit, openapi or **',
+      )
+      .refine(isPattern, '* may only end a segment and ** a path; no segment is empty, "." or ".."'),
+    allow: capabilities.optional(),
+    deny: capabilities.optional(),
+  })
+  .refine(({ allow, deny }) => allow ?? deny, 'needs allow or deny');
+
+export const policyDocument = z.strictObject({ rules: z.array(rule).max(256) });
+export const policyName = z
+  .string()
+  .regex(/^[A-Za-z0-9][\w.-]{0,127}$/, 'expected 1 to 128 letters, digits, dots, hyphens or underscores');
+
+export interface Rule {
+  /** Such as `keys/orders`, `keyrings/app-*` or `secrets/team/**`. */
+  path: string;
+  allow?: (Capability | '*')[];
+  deny?: (Capability | '*')[];
+}
+
+interface Matcher {
+  readonly path: string;
+  readonly pattern: RegExp;
+  readonly capabilities: ReadonlySet<string>;
+}
+
+/** The rules of all of one token's policies. Deny wins, and the default is deny. */
+export class Rules {
+  readonly #allow: Matcher[] = [];
+  readonly #deny: Matcher[] = [];
+
+  constructor(rules: readonly Rule[]) {
+    for (const { path, allow, deny } of rules) {
+      if (allow) this.#allow.push(matcher(path, allow.includes('read') ? [...allow, 'list'] : allow, 'su'));
+      // Key Vault ignores case, so there `Orders` would be a way round a rule that denies `orders`.
+      if (deny) this.#deny.push(matcher(path, deny, 'isu'));
+    }
+  }
+
+  allows(capability: Capability, path: string): boolean {
+    const applies = ({ capabilities, pattern }: Matcher): boolean =>
+      capabilities.has(capability) && pattern.test(path);
+    return this.#allow.some(applies) && !this.#deny.some(applies);
+  }
+
+  /** Whether a list of `root` is worth making. Each of its items is still checked. */
+  allowsSome(capability: Capability, root: string): boolean {
+    return this.#allow.some(
+      ({ capabilities, path }) =>
+        capabilities.has(capability) && (path === '**' || path.startsWith(`${root}/`)),
+    );
+  }
+}
+
+function matcher(path: string, given: readonly string[], flags: string): Matcher {
+  const source = path
+    .replace(/[$()+.?[\\\]^{|}]/g, '\\$&')
+    .replace(/\*\*?/g, (stars) => (stars === '*' ? '[^/]*' : '.+'));
+  return {
+    path,
+    pattern: new RegExp(`^${source}$`, flags),
+    capabilities: new Set(given.includes('*') ? CAPABILITIES : given),
+  };
+}
+
+/** The policy path of something with a one-segment name. A key that the library made may have a slash in it. */
+export function pathOf(root: 'keys' | 'keyrings' | 'policies', name: string): string {
+  return `${root}/${name.replaceAll('/', '%2F')}`;
+}

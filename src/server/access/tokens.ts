@@ -1,0 +1,74 @@
+import { hash, randomBytes } from 'node:crypto';
+import { z } from 'zod';
+import type { TokenRow } from '../tables.js';
+import { policyName } from './policy.js';
+
+export interface TokenOptions {
+  /** Shown beside the accessor in lists and in the audit trail. */
+  name: string;
+  /** Names of policies that exist. */
+  policies?: readonly string[];
+  /** Allowed everything, in place of policies. */
+  admin?: boolean;
+  /** Seconds until it expires. Default: never. */
+  ttl?: number;
+}
+
+/** Times are in ISO 8601. */
+export interface TokenInfo {
+  /** Names the token, and is not secret. */
+  accessor: string;
+  name: string;
+  admin: boolean;
+  policies: string[];
+  /** The token that made this one, and limits it. Absent if an admin did. */
+  parent?: string;
+  state: 'active' | 'expired' | 'revoked';
+  createdAt: string;
+  expiresAt?: string;
+  revokedAt?: string;
+}
+
+export const tokenOptions = z
+  .strictObject({
+    name: z
+      .string()
+      .regex(/^[^\p{Cc}\p{Cs}]{1,128}$/u, 'expected 1 to 128 characters, without control characters'),
+    policies: z.array(policyName).max(32).default([]),
+    admin: z.boolean().default(false),
+    ttl: z
+      .int()
+      .min(1)
+      .max(100 * 365 * 86_400)
+      .optional()
+      .describe('Seconds until it expires. Default: never.'),
+  })
+  .refine(({ admin, policies }) => admin !== policies.length > 0, 'needs either policies or admin');
+
+/** The prefix gives the format's version, and lets scanners for leaked secrets find it. */
+export const isToken = (text: string): boolean => /^pkt1_[\w-]{43}$/.test(text);
+export const newToken = (): string => `pkt1_${randomBytes(32).toString('base64url')}`;
+export const hashOf = (token: string): string => hash('sha256', token, 'base64url');
+
+export const isAccessor = (text: unknown): boolean => typeof text === 'string' && /^[\da-f]{20}$/.test(text);
+export const newAccessor = (): string => randomBytes(10).toString('hex');
+
+export const makersOf = (row: TokenRow): string[] => JSON.parse(row.makers) as string[];
+export const policiesOf = (row: TokenRow): string[] => JSON.parse(row.policies) as string[];
+export const expiryOf = (row: TokenRow): number => Number(row.expires_at ?? Infinity);
+
+export function infoOf(row: TokenRow): TokenInfo {
+  const time = (value: number | string): string => new Date(Number(value)).toISOString();
+  const [parent] = makersOf(row);
+  return {
+    accessor: row.accessor,
+    name: row.name,
+    admin: row.admin === 1,
+    policies: policiesOf(row),
+    ...(parent && { parent }),
+    state: row.revoked_at !== null ? 'revoked' : expiryOf(row) <= Date.now() ? 'expired' : 'active',
+    createdAt: time(row.created_at),
+    ...(row.expires_at !== null && { expiresAt: time(row.expires_at) }),
+    ...(row.revoked_at !== null && { revokedAt: time(row.revoked_at) }),
+  };
+}

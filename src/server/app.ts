@@ -1,0 +1,159 @@
+import { isUtf8 } from 'node:buffer';
+import { randomUUID } from 'node:crypto';
+import type { IncomingMessage, Server } from 'node:http';
+import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
+import { KmsError } from '../errors.js';
+import { createMonitoringHandler } from '../monitoring/handler.js';
+import { badArgument } from '../operations/arguments.js';
+import { HttpError, replyFor, statusOf, translate } from './errors.js';
+import { describeRoutes } from './openapi.js';
+import type { Parts } from './parts.js';
+import { ROUTES } from './routes/index.js';
+
+const OPEN_ROUTES = ['/healthz', '/readyz', '/metrics'];
+const JSON_TYPE = 'application/json; charset=utf-8';
+/** Milliseconds that a refused request's body is read and dropped. Closing at once could lose the reply. */
+const LINGER = 2000;
+
+const HEADERS = {
+  'cache-control': 'no-store',
+  'content-security-policy': "default-src 'none'; frame-ancestors 'none'",
+  'cross-origin-resource-policy': 'same-origin',
+  'referrer-policy': 'no-referrer',
+  'x-content-type-options': 'nosniff',
+  'x-frame-options': 'DENY',
+};
+
+/** The routes on `server`, each behind the gate and in the audit trail. More can be added until it is ready. */
+export async function buildApp(server: Server, parts: Parts): Promise<FastifyInstance> {
+  const { settings, gate, recorder } = parts;
+  const isSecure = settings.tls !== undefined || settings.behindProxy;
+  const headers = { ...HEADERS, ...(isSecure && { 'strict-transport-security': 'max-age=31536000' }) };
+
+  function begin(request: FastifyRequest, reply: FastifyReply): void {
+    recorder.begin(request);
+    reply.headers(headers).header('x-request-id', request.id);
+  }
+
+  function failure(thrown: unknown, request: FastifyRequest, reply: FastifyReply): string {
+    const error = translate(thrown, settings.bodyLimit);
+    const status = statusOf(error);
+    request.exchange.code = error.code;
+    reply.code(status).type(JSON_TYPE).removeHeader('connection');
+    linger(request.raw);
+    if (status === 500)
+      process.emitWarning(`request ${request.id} failed: ${error.message}`, 'PolykmsWarning');
+    if (status === 429 || status === 503) reply.header('retry-after', (error as HttpError).retryAfter ?? 1);
+    if (status === 401) reply.header('www-authenticate', 'Bearer realm="polykms"');
+    const page =
+      status === 401 ? request.routeOptions.config?.route?.unauthenticated?.(request, reply) : undefined;
+    return page ?? JSON.stringify(replyFor(error, request.id));
+  }
+
+  /** No hook runs for a path that the router cannot read. */
+  async function refuseUnreadable(
+    problem: Error,
+    request: FastifyRequest,
+    reply: FastifyReply,
+  ): Promise<void> {
+    begin(request, reply);
+    let cause: unknown = problem;
+    try {
+      await gate.admit(request, undefined);
+    } catch (error) {
+      if ((error as KmsError).code !== 'ERR_NOT_FOUND') cause = error;
+    }
+    const body = failure(cause, request, reply);
+    void recorder.end(request, reply.statusCode);
+    reply.send(body);
+  }
+
+  const app = Fastify({
+    serverFactory: (handler) => server.on('request', handler).on('checkContinue', handler),
+    bodyLimit: settings.bodyLimit,
+    trustProxy: settings.trustedProxies.length > 0 && settings.trustedProxies,
+    exposeHeadRoutes: false,
+    routerOptions: { maxParamLength: 4096 },
+    genReqId: ({ headers: { 'x-request-id': id } }) =>
+      typeof id === 'string' && /^[\w.:=-]{1,128}$/.test(id) ? id : randomUUID(),
+    frameworkErrors: (...args) => void refuseUnreadable(...(args as Parameters<typeof refuseUnreadable>)),
+  });
+  app.decorateRequest('exchange');
+  parseBodies(app);
+
+  if (!settings.monitoring) {
+    const monitoring = createMonitoringHandler(parts.kms);
+    await app.register(async (open) => {
+      for (const url of OPEN_ROUTES)
+        open.route({ method: ['GET', 'HEAD'], url, handler: (request, reply) => monitoring(request, reply) });
+    });
+  }
+
+  // From here on, a route that says nothing of access is a fault, and not an open route.
+  app.addHook('onRoute', ({ method, url, config }) => {
+    if (!config?.route?.capability || !config.route.path)
+      throw new KmsError('ERR_INTERNAL', `${String(method)} ${url} declares no capability and path`);
+  });
+
+  app.addHook('onRequest', (request, reply, done) => {
+    const { config, url } = request.routeOptions;
+    if (!config.route && OPEN_ROUTES.includes(url!)) return done();
+    begin(request, reply);
+    const admitted = (): void => {
+      recorder.admit();
+      if (request.headers.expect !== undefined && request.raw.httpVersionMinor > 0) reply.raw.writeContinue();
+    };
+    try {
+      const admission = gate.admit(request, config.route);
+      if (admission) return void admission.then(admitted).then(() => done(), done);
+      admitted();
+    } catch (error) {
+      return done(error as Error);
+    }
+    done();
+  });
+
+  app.addHook('onSend', (request, reply, payload, done) => {
+    // Tells a client with a pool to take its next request elsewhere.
+    if (!server.listening) reply.header('connection', 'close');
+    const stored = recorder.end(request, reply.statusCode);
+    if (!stored) return done(null, payload);
+    stored.then(
+      () => done(null, payload),
+      ({ code, message }: KmsError) => {
+        recorder.withheld(request);
+        const error = new HttpError(
+          503,
+          code,
+          `the request was carried out, but its result is withheld: ${message}`,
+        );
+        done(null, failure(error, request, reply));
+      },
+    );
+  });
+
+  app.setErrorHandler((error, request, reply) => void reply.send(failure(error, request, reply)));
+
+  await describeRoutes(app);
+  for (const addRoutes of ROUTES) addRoutes(app, parts);
+  return app;
+}
+
+function parseBodies(app: FastifyInstance): void {
+  // It refuses `__proto__`, which a copy of a context would silently lose.
+  const parseJson = app.getDefaultJsonParser('error', 'ignore');
+  app.removeAllContentTypeParsers();
+  app.addContentTypeParser('application/json', { parseAs: 'buffer' }, (request, body: Buffer, done) => {
+    if (body.length === 0) return done(null, undefined);
+    // Decoding would put U+FFFD in place of the bytes, and a secret would be stored damaged.
+    if (!isUtf8(body)) return done(badArgument('the body is not UTF-8'));
+    void parseJson(request, body.toString(), done);
+  });
+  app.addContentTypeParser('application/octet-stream', (_, body, done) => done(null, body));
+}
+
+function linger(request: IncomingMessage): void {
+  if (request.complete) return;
+  const timer = setTimeout(() => request.complete || request.socket?.destroy(), LINGER).unref();
+  request.once('close', () => request.complete && clearTimeout(timer)).resume();
+}

@@ -1,0 +1,80 @@
+import { z } from 'zod';
+import { type ErrorCode, KmsError, toKmsError } from '../errors.js';
+
+/** A code that is not listed gives 500. */
+const STATUSES: Partial<Record<ErrorCode, number>> = {
+  ERR_INVALID_ARGUMENT: 400,
+  ERR_INVALID_CIPHERTEXT: 400,
+  ERR_CONTEXT_MISMATCH: 400,
+  ERR_LIMIT_EXCEEDED: 400,
+  ERR_NO_USABLE_COPY: 400,
+  ERR_UNSUPPORTED: 400,
+  ERR_UNAUTHENTICATED: 401,
+  ERR_ACCESS_DENIED: 403,
+  ERR_NOT_FOUND: 404,
+  ERR_KEY_NOT_FOUND: 404,
+  ERR_CONFLICT: 409,
+  ERR_KEY_DISABLED: 409,
+  // Nobody is there to read it. In the audit trail it is what proxies log for a client that left.
+  ERR_ABORTED: 499,
+  ERR_PROVIDER_UNAVAILABLE: 503,
+  ERR_ALL_PROVIDERS_FAILED: 503,
+  ERR_TOO_FEW_COPIES: 503,
+  ERR_STORE_UNAVAILABLE: 503,
+  ERR_AUDIT_FAILED: 503,
+  ERR_CLOSED: 503,
+};
+
+/** A failure with a better status than its code's. */
+export class HttpError extends KmsError {
+  constructor(
+    readonly status: number,
+    code: ErrorCode,
+    message: string,
+    /** Seconds. */
+    readonly retryAfter?: number,
+  ) {
+    super(code, message);
+  }
+}
+
+export function statusOf(error: KmsError): number {
+  return error instanceof HttpError ? error.status : (STATUSES[error.code] ?? 500);
+}
+
+export const errorReply = z.object({
+  code: z.string().describe('Stable. Branch on this, not on the message.'),
+  error: z.string(),
+  requestId: z.string(),
+  causes: z
+    .array(z.object({ provider: z.string(), code: z.string(), reason: z.string().optional() }))
+    .optional(),
+});
+
+export function replyFor({ code, message, causes }: KmsError, requestId: string): z.infer<typeof errorReply> {
+  return {
+    code,
+    error: message,
+    requestId,
+    causes: causes?.map(({ provider, code, reason }) => ({ provider, code, reason })),
+  };
+}
+
+export function wrongType(): HttpError {
+  return new HttpError(415, 'ERR_INVALID_ARGUMENT', 'the body needs Content-Type: application/json');
+}
+
+/** In our own words, because Fastify's and the JSON parser's messages quote the request. */
+export function translate(thrown: unknown, bodyLimit: number): KmsError {
+  if (thrown instanceof KmsError) return thrown;
+  const { code, statusCode } = (thrown ?? {}) as { code?: string; statusCode?: number };
+  if (code === 'ECONNRESET' || code === 'ERR_STREAM_PREMATURE_CLOSE')
+    return new KmsError('ERR_ABORTED', 'the connection was lost');
+  if (code === 'FST_ERR_BAD_URL' || code === 'FST_ERR_MAX_PARAM_LENGTH')
+    return new KmsError('ERR_INVALID_ARGUMENT', 'the path is too long, or is not percent-encoded UTF-8');
+  if (statusCode === 413)
+    return new HttpError(413, 'ERR_LIMIT_EXCEEDED', `the body is over ${bodyLimit} bytes`);
+  if (statusCode === 415) return wrongType();
+  if (statusCode === 400) return new KmsError('ERR_INVALID_ARGUMENT', 'the body is not valid JSON');
+  return toKmsError(thrown);
+}

@@ -1,0 +1,60 @@
+import { isIP } from 'node:net';
+import type { FastifyRequest } from 'fastify';
+import type { Actor } from '../config/options.js';
+import type { ErrorCode } from '../errors.js';
+import type { Principal } from './access/principal.js';
+import type { StoredEntry } from './trail/entry.js';
+
+declare module 'fastify' {
+  interface FastifyRequest {
+    /** Absent on the open routes. */
+    exchange: Exchange;
+  }
+}
+
+/** What is known of one request, for its handler and its audit entry. */
+export class Exchange {
+  readonly address: string | undefined;
+  /** Set before any handler runs. */
+  principal!: Principal;
+  /** The policy path that was checked. */
+  resource: string | undefined;
+  code: ErrorCode | undefined;
+  provider: string | undefined;
+  degraded: boolean | undefined;
+  readonly #started = performance.now();
+
+  constructor(private readonly request: FastifyRequest) {
+    const { ip, socket } = request;
+    // A trusted proxy may pass on whatever its client wrote.
+    this.address = ip === socket.remoteAddress || (ip?.length <= 45 && isIP(ip)) ? ip : socket.remoteAddress;
+  }
+
+  /** Ties the library's audit entries, and its `authorize` hook, to the token and the request. */
+  get actor(): Actor {
+    return { userId: this.principal.accessor, sessionId: this.request.id };
+  }
+
+  served({ provider, degraded }: { provider?: string; degraded?: boolean }): void {
+    this.provider = provider;
+    this.degraded = degraded;
+  }
+
+  entry(operation: string, httpStatus: number): StoredEntry {
+    const principal = this.principal as Principal | undefined;
+    return {
+      at: Date.now(),
+      requestId: this.request.id,
+      operation,
+      resource: this.resource,
+      httpStatus,
+      code: this.code,
+      accessor: principal?.accessor,
+      tokenName: principal?.name,
+      address: this.address,
+      provider: this.provider,
+      degraded: this.degraded || undefined,
+      duration: Math.round((performance.now() - this.#started) * 10) / 10,
+    };
+  }
+}

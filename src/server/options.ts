@@ -1,0 +1,69 @@
+import { z } from 'zod';
+import { check } from '../config/check.js';
+
+export interface ServerOptions {
+  /** Any address but loopback needs `tls` or `behindProxy`. Default: `127.0.0.1`. */
+  host?: string;
+  /** 0 takes a free one. Default: 8080. */
+  port?: number;
+  /** Paths of PEM files. With `clientCa`, each client needs a certificate from it as well as a token. */
+  tls?: { cert: string; key: string; clientCa?: string };
+  /** States that a proxy ends TLS, and that nothing else can reach the port. */
+  behindProxy?: boolean;
+  /** The addresses or CIDR ranges whose `X-Forwarded-For` is believed. Default: none. */
+  trustedProxies?: readonly string[];
+  /** Moves `/healthz`, `/readyz` and `/metrics` to a plain HTTP port of their own. Default host: `127.0.0.1`. */
+  monitoring?: { host?: string; port: number };
+  /** Bytes in a JSON body. Default: 1 MiB. */
+  bodyLimit?: number;
+  /** Default: 5000 requests a second for each token, and 20 failed sign-ins a minute for each address. */
+  rateLimit?: { perToken?: number; failedSignIns?: number };
+  /** How long a revocation or a policy's change by another process may go unnoticed. Default: 5000 ms. */
+  revocationDelay?: number;
+  /** How long a connection may be silent. Default: 120 000 ms. */
+  idleTimeout?: number;
+  /** How long requests in flight get once the server is closing. Default: 8000 ms. */
+  drainTimeout?: number;
+  /** How long the status report is reused. Default: 5000 ms. */
+  statusMaxAge?: number;
+  /** How long requests stay in the audit trail. Default: 90. */
+  auditRetentionDays?: number;
+}
+
+const duration = z.int().min(1).max(86_400_000);
+// Node would take an empty host for every interface, and it is what an unset variable gives.
+const host = z.string().trim().min(1, 'is empty').default('127.0.0.1');
+const port = z.int().min(0).max(65_535);
+const file = z.string().min(1);
+
+const schema = z.strictObject({
+  host,
+  port: port.default(8080),
+  tls: z.strictObject({ cert: file, key: file, clientCa: file.optional() }).optional(),
+  behindProxy: z.boolean().default(false),
+  trustedProxies: z
+    .array(z.union([z.ipv4(), z.ipv6(), z.cidrv4(), z.cidrv6()], 'expected an address or a CIDR range'))
+    .refine((ranges) => !ranges.some((range) => range.endsWith('/0')), 'a range of /0 would trust everyone')
+    .default([]),
+  monitoring: z.strictObject({ host, port }).optional(),
+  bodyLimit: z
+    .int()
+    .min(1024)
+    .max(2 ** 28)
+    .default(2 ** 20),
+  rateLimit: z
+    .strictObject({ perToken: z.int().min(1).default(5000), failedSignIns: z.int().min(1).default(20) })
+    .prefault({}),
+  revocationDelay: duration.min(100).default(5000),
+  idleTimeout: duration.default(120_000),
+  // Under the 10 s that Docker waits before it kills.
+  drainTimeout: duration.default(8000),
+  statusMaxAge: duration.default(5000),
+  auditRetentionDays: z.number().positive().max(36_500).default(90),
+});
+
+export type Settings = z.infer<typeof schema>;
+
+export function parseSettings(options: unknown): Settings {
+  return check(schema, options, 'server');
+}

@@ -1,0 +1,20 @@
+import type { Keyrings } from '../keyrings/index.js';
+import type { KMSIntegrationService } from '../service.js';
+import type { Access } from './access/access.js';
+import type { Authenticator } from './access/authenticator.js';
+import type { Gate } from './gate.js';
+import type { Settings } from './options.js';
+import type { Recorder } from './recorder.js';
+import type { StatusBoard } from './status/board.js';
+
+/** What the routes work with. */
+export interface Parts {
+  readonly kms: KMSIntegrationService;
+  readonly keyrings: Keyrings;
+  readonly access: Access;
+  readonly authenticator: Authenticator;
+  readonly gate: Gate;
+  readonly recorder: Recorder;
+  readonly status: StatusBoard;
+  readonly settings: Settings;
+}

@@ -1,0 +1,34 @@
+import { LRUCache } from 'lru-cache';
+import { HttpError } from './errors.js';
+
+/** Past this, the sender that has been quiet longest is forgotten, and starts again with a full allowance. */
+const MAX_SENDERS = 50_000;
+
+/** A token bucket for each sender: `allowance` requests at once, and as many again in each `period`. */
+export class RateLimit {
+  readonly #buckets = new LRUCache<string, { left: number; at: number }>({ max: MAX_SENDERS });
+
+  constructor(
+    private readonly allowance: number,
+    private readonly period: number,
+    private readonly message: string,
+  ) {}
+
+  /** Throws once the allowance is used up. */
+  take(sender: string): void {
+    const now = performance.now();
+    const perMillisecond = this.allowance / this.period;
+    let bucket = this.#buckets.get(sender);
+    if (!bucket) this.#buckets.set(sender, (bucket = { left: this.allowance, at: now }));
+    bucket.left = Math.min(this.allowance, bucket.left + (now - bucket.at) * perMillisecond);
+    bucket.at = now;
+    if (bucket.left < 1)
+      throw new HttpError(
+        429,
+        'ERR_RATE_LIMITED',
+        this.message,
+        Math.ceil((1 - bucket.left) / perMillisecond / 1000),
+      );
+    bucket.left--;
+  }
+}

@@ -1,0 +1,119 @@
+import type { FastifyInstance } from 'fastify';
+import { z } from 'zod';
+import { pathOf, policyDocument } from '../access/policy.js';
+import { tokenOptions } from '../access/tokens.js';
+import type { Parts } from '../parts.js';
+import { route } from '../route.js';
+import { names } from './schemas.js';
+
+const tokenInfo = z.object({
+  accessor: z.string(),
+  name: z.string(),
+  admin: z.boolean(),
+  policies: names,
+  parent: z.string().optional().describe('The token that made this one, and limits it.'),
+  state: z.enum(['active', 'expired', 'revoked']),
+  createdAt: z.string(),
+  expiresAt: z.string().optional(),
+  revokedAt: z.string().optional(),
+});
+
+const policyInfo = z.object({ name: z.string(), ...policyDocument.shape, updatedAt: z.string() });
+
+export function accessRoutes(app: FastifyInstance, { access, authenticator }: Parts): void {
+  // Also after a failure, which may have come after the commit.
+  const applied = <T>(change: Promise<T>): Promise<T> => change.finally(() => authenticator.forget());
+
+  route(app, {
+    method: 'POST',
+    url: '/v1/tokens',
+    operation: 'createToken',
+    summary: 'Make a token, which is shown this once',
+    capability: 'write',
+    path: 'tokens',
+    body: tokenOptions,
+    result: tokenInfo.extend({ token: z.string() }),
+    async handle({ body, principal, actor, exchange }) {
+      const created = await access.as(principal).createToken(body, { actor });
+      exchange.resource = `tokens/${created.accessor}`;
+      return created;
+    },
+  });
+
+  route(app, {
+    method: 'GET',
+    url: '/v1/tokens',
+    operation: 'listTokens',
+    summary: 'Every token, or those that this one made',
+    capability: 'list',
+    path: 'tokens',
+    result: z.object({ tokens: z.array(tokenInfo) }),
+    handle: async ({ principal }) => ({ tokens: await access.as(principal).listTokens() }),
+  });
+
+  route(app, {
+    method: 'DELETE',
+    url: '/v1/tokens/:accessor',
+    operation: 'revokeToken',
+    summary: 'Revoke a token, and those that it limits',
+    capability: 'delete',
+    path: 'tokens',
+    result: tokenInfo,
+    async handle({ params, principal, actor, exchange }) {
+      const revoked = await applied(access.as(principal).revokeToken(params.accessor, { actor }));
+      exchange.resource = `tokens/${revoked.accessor}`;
+      return revoked;
+    },
+  });
+
+  route(app, {
+    method: 'GET',
+    url: '/v1/policies',
+    operation: 'listPolicies',
+    summary: "The policies' names",
+    capability: 'list',
+    path: 'policies/**',
+    result: z.object({ policies: names }),
+    handle: async ({ principal }) => ({
+      policies: (await access.listPolicies()).filter((name) =>
+        principal.allows('list', pathOf('policies', name)),
+      ),
+    }),
+  });
+
+  const onePolicy = { url: '/v1/policies/:name', path: 'policies/:name' };
+  route(app, {
+    ...onePolicy,
+    method: 'GET',
+    operation: 'getPolicy',
+    summary: "A policy's rules",
+    capability: 'read',
+    result: policyInfo,
+    handle: ({ params }) => access.getPolicy(params.name),
+  });
+
+  // Whoever can change a policy can grant anything to its holders, so no policy can grant that.
+  route(app, {
+    ...onePolicy,
+    method: 'PUT',
+    operation: 'putPolicy',
+    summary: 'Create or replace a policy',
+    capability: 'admin',
+    body: policyDocument,
+    result: policyInfo,
+    handle: ({ params, body, actor }) => applied(access.putPolicy(params.name, body, { actor })),
+  });
+
+  route(app, {
+    ...onePolicy,
+    method: 'DELETE',
+    operation: 'deletePolicy',
+    summary: 'Delete a policy that no active token holds',
+    capability: 'admin',
+    result: z.object({ name: z.string() }),
+    async handle({ params: { name }, actor }) {
+      await applied(access.deletePolicy(name, { actor }));
+      return { name };
+    },
+  });
+}

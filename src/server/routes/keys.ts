@@ -1,0 +1,143 @@
+import type { FastifyInstance } from 'fastify';
+import { z } from 'zod';
+import type { Signature } from '../../operations/signing.js';
+import { pathOf } from '../access/policy.js';
+import type { Parts } from '../parts.js';
+import { route } from '../route.js';
+import { base64, bytes, names } from './schemas.js';
+
+const algorithm = z.enum(['AES_256', 'RSA_2048', 'RSA_3072', 'RSA_4096', 'ECC_P256', 'ECC_P384']);
+const text = z.string().optional();
+
+const outcome = z.object({
+  status: z.enum(['ok', 'missing', 'failed', 'unsupported']),
+  code: text,
+  error: text,
+});
+const byProvider = <T extends z.ZodType>(each: T): z.ZodRecord<z.ZodString, T> => z.record(z.string(), each);
+
+const signature = z.object({
+  version: z.literal(1),
+  keyId: z.string(),
+  provider: z.string(),
+  keyVersion: z.string(),
+  algorithm: z.string(),
+  signature: base64,
+});
+
+export function keyRoutes(app: FastifyInstance, { kms, status }: Parts): void {
+  const changing = <T>(change: Promise<T>): Promise<T> => change.finally(() => status.changed('keys'));
+  const path = 'keys/:key';
+
+  route(app, {
+    method: 'GET',
+    url: '/v1/keys',
+    operation: 'listKeys',
+    summary: 'The keys, and who holds each',
+    capability: 'list',
+    path: 'keys/**',
+    result: z.object({
+      keys: z.array(z.object({ keyId: z.string(), providers: names })),
+      providers: byProvider(outcome),
+    }),
+    async handle({ principal, actor }) {
+      const { keys, providers } = await kms.listKeys({ actor });
+      return { keys: keys.filter(({ keyId }) => principal.allows('list', pathOf('keys', keyId))), providers };
+    },
+  });
+
+  route(app, {
+    method: 'POST',
+    url: '/v1/keys/:key',
+    operation: 'createKey',
+    summary: 'Create a key wherever it is absent. It never replaces one',
+    capability: 'write',
+    path,
+    body: z.strictObject({ algorithm: algorithm.optional(), description: text }),
+    result: z.object({ keyId: z.string(), provider: z.string(), providers: names, missing: names }),
+    handle: ({ params, body, actor }) => changing(kms.generateKey(params.key, { ...body, actor })),
+  });
+
+  route(app, {
+    method: 'GET',
+    url: '/v1/keys/:key',
+    operation: 'getKey',
+    summary: "A key's state at each provider",
+    capability: 'list',
+    path,
+    result: z.object({
+      keyId: z.string(),
+      keyState: z.string(),
+      providers: byProvider(
+        outcome.extend({
+          id: text,
+          keyState: text,
+          algorithm: algorithm.optional(),
+          version: text,
+          createdAt: text,
+          description: text,
+        }),
+      ),
+    }),
+    handle: ({ params, actor }) => kms.getKeyInfo(params.key, { actor }),
+  });
+
+  route(app, {
+    method: 'POST',
+    url: '/v1/keys/:key/rotate',
+    operation: 'rotateKey',
+    summary: 'Add a version at each provider. Check `complete`',
+    capability: 'write',
+    path,
+    result: z.object({
+      keyId: z.string(),
+      complete: z.boolean(),
+      providers: byProvider(outcome.extend({ version: text })),
+    }),
+    handle: ({ params, actor }) => changing(kms.rotateKey(params.key, { actor })),
+  });
+
+  route(app, {
+    method: 'POST',
+    url: '/v1/keys/:key/sign',
+    operation: 'sign',
+    summary: 'Sign bytes. The whole reply is the signature',
+    capability: 'sign',
+    path,
+    body: z.strictObject({ data: bytes }),
+    result: signature,
+    async handle({ params, body, actor, exchange }) {
+      const signed = await kms.sign(params.key, body.data, { actor });
+      exchange.served(signed);
+      return signed;
+    },
+  });
+
+  route(app, {
+    method: 'POST',
+    url: '/v1/keys/:key/verify',
+    operation: 'verify',
+    summary: 'Check a signature',
+    capability: 'verify',
+    path,
+    body: z.strictObject({ data: bytes, signature }),
+    result: z.object({ valid: z.boolean() }),
+    handle: async ({ params, body, actor }) => ({
+      valid: await kms.verify(params.key, body.data, body.signature as Signature, { actor }),
+    }),
+  });
+
+  route(app, {
+    method: 'GET',
+    url: '/v1/keys/:key/public-key',
+    operation: 'getPublicKey',
+    summary: "A signing key's public half, as SPKI in PEM. Each provider has its own",
+    capability: 'verify',
+    path,
+    query: z.strictObject({ provider: text, keyVersion: text }),
+    result: z.object({ publicKey: z.string() }),
+    handle: async ({ params, query, actor }) => ({
+      publicKey: await kms.getPublicKey(params.key, { ...query, actor }),
+    }),
+  });
+}

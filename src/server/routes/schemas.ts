@@ -1,0 +1,68 @@
+import { z } from 'zod';
+import type { KeyringInfo } from '../../keyrings/index.js';
+import { pathOf } from '../access/policy.js';
+import type { Principal } from '../access/principal.js';
+
+/** Starts the context keys that bind keyring versions, backups, fields and secrets to their places. */
+export const OUR_PREFIX = 'polykms-';
+
+export const names = z.array(z.string()).readonly();
+
+export const base64 = z.string().meta({ contentEncoding: 'base64' });
+
+/** Node's decoder passes over what is not base64, so text sent by mistake would be encrypted as noise. */
+export const bytes = base64.transform((text, issues) => {
+  const decoded = Buffer.from(text, 'base64');
+  const canonical = decoded.toString('base64');
+  // The base64 command breaks its lines.
+  if (canonical === text || canonical === text.replace(/\r?\n/g, '')) return decoded;
+  issues.addIssue('expected base64, with padding');
+  return z.NEVER;
+});
+
+export const context = z
+  .record(z.string(), z.string())
+  .refine(
+    (pairs) => !Object.keys(pairs).some((key) => key.startsWith(OUR_PREFIX)),
+    `names that start with "${OUR_PREFIX}" are reserved`,
+  )
+  .describe('Authenticated, and not secret.');
+
+export const rotateAfter = z.strictObject({
+  days: z.number().optional(),
+  encryptions: z.int().optional(),
+  bytes: z.int().optional(),
+});
+
+export const keyringInfo = z.object({
+  name: z.string(),
+  kind: z.enum(['symmetric', 'public-key']),
+  keyId: z.string().optional().describe('Absent unless the token may list that key.'),
+  state: z.enum(['enabled', 'revoked']),
+  createdAt: z.string(),
+  revokedAt: z.string().optional(),
+  rotateAfter: rotateAfter.optional(),
+  validDays: z.number().optional(),
+  maxPerDay: z.int().optional(),
+  modulusLength: z.int().optional(),
+  activeVersion: z.int(),
+  rotatesAt: z.string().optional(),
+  rotationDue: z.boolean(),
+  degraded: z.boolean(),
+  versions: z.array(
+    z.object({
+      version: z.int(),
+      state: z.enum(['active', 'retired', 'revoked']),
+      createdAt: z.string(),
+      revokedAt: z.string().optional(),
+      providers: names,
+      degraded: z.boolean(),
+      encryptions: z.number(),
+      bytes: z.number(),
+    }),
+  ),
+});
+
+export function keyringAsSeenBy(principal: Principal, info: KeyringInfo): z.infer<typeof keyringInfo> {
+  return principal.allows('list', pathOf('keys', info.keyId)) ? info : { ...info, keyId: undefined };
+}

@@ -1,0 +1,68 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { FastifyInstance } from 'fastify';
+import type { Keyrings } from '../keyrings/index.js';
+import { createMonitoringHandler } from '../monitoring/handler.js';
+import { openAccess } from './access/access.js';
+import { Authenticator } from './access/authenticator.js';
+import { buildApp } from './app.js';
+import { Gate } from './gate.js';
+import { parseSettings, type ServerOptions } from './options.js';
+import { Recorder } from './recorder.js';
+import { StatusBoard } from './status/board.js';
+import { Listener } from './transport.js';
+
+export interface Server {
+  readonly url: string;
+  /** Where `/healthz`, `/readyz` and `/metrics` are. */
+  readonly monitoringUrl: string;
+  /** Lets requests in flight finish, and stores their audit entries. The keyrings and the service stay open. */
+  close(): Promise<void>;
+  /** @internal */
+  readonly app: FastifyInstance;
+}
+
+/** Milliseconds that a request whose connection is gone gets to end, and so to have its audit entry. */
+const LAST_WAIT = 1000;
+
+/** Serves the keyrings, and the service that they were opened with. Tokens and policies are in their store. */
+export async function startServer(keyrings: Keyrings, options: ServerOptions = {}): Promise<Server> {
+  const settings = parseSettings(options);
+  const api = new Listener(settings);
+  const monitoring = settings.monitoring && new Listener({ idleTimeout: settings.idleTimeout });
+
+  const access = await openAccess(keyrings);
+  const { kms } = keyrings;
+  const { db } = access.database;
+  const authenticator = new Authenticator(db, settings.revocationDelay);
+  const gate = new Gate(authenticator, settings.rateLimit);
+  const recorder = new Recorder(kms, db, settings.auditRetentionDays);
+  const status = new StatusBoard(keyrings, settings);
+
+  async function stop(): Promise<void> {
+    await Promise.all([api.drain(settings.drainTimeout), monitoring?.drain(settings.drainTimeout)]);
+    status.close();
+    const deadline = performance.now() + LAST_WAIT;
+    while (recorder.active > 0 && performance.now() < deadline) await sleep(10);
+    await recorder.trail.close();
+    await access.close();
+  }
+
+  try {
+    const parts = { kms, keyrings, access, authenticator, gate, recorder, status, settings };
+    const app = await buildApp(api.server, parts);
+    await app.ready();
+    const url = await api.listen(settings.host, settings.port, settings.behindProxy || !!settings.tls);
+    monitoring?.server.on('request', createMonitoringHandler(kms));
+    // No token and no data cross this port.
+    const monitoringUrl = await monitoring?.listen(
+      settings.monitoring!.host,
+      settings.monitoring!.port,
+      true,
+    );
+    let closing: Promise<void> | undefined;
+    return { url, monitoringUrl: monitoringUrl ?? url, close: () => (closing ??= stop()), app };
+  } catch (error) {
+    await stop();
+    throw error;
+  }
+}

@@ -1,0 +1,161 @@
+import { LRUCache } from 'lru-cache';
+import type { KeyringInfo, Keyrings } from '../../keyrings/index.js';
+import type { DegradedEvent } from '../../monitoring/events.js';
+import type { HealthReport } from '../../monitoring/health.js';
+import type { KMSIntegrationService } from '../../service.js';
+import { pathOf } from '../access/policy.js';
+import type { Principal } from '../access/principal.js';
+import type { Settings } from '../options.js';
+import { keyringAsSeenBy } from '../routes/schemas.js';
+import { daysSince, readKeys } from './keys.js';
+import type { KeyStatus, StatusReport } from './report.js';
+import { Snapshot } from './snapshot.js';
+
+/** Keys seldom change, and reading them costs the most, so they are kept this many times as long. */
+const KEYS_FACTOR = 12;
+
+/** Makes the status report from readings that all callers share, and shows each only what its policy covers. */
+export class StatusBoard {
+  readonly #kms: KMSIntegrationService;
+  readonly #startedAt = new Date().toISOString();
+  readonly #closing = new AbortController();
+  readonly #health: Snapshot<HealthReport>;
+  readonly #keys: Snapshot<KeyStatus[]>;
+  readonly #keyrings: Snapshot<KeyringInfo[]>;
+  readonly #degraded = new LRUCache<string, { count: number; at: number; missing: readonly string[] }>({
+    max: 1000,
+  });
+
+  constructor(
+    keyrings: Keyrings,
+    private readonly settings: Settings,
+  ) {
+    const kms = (this.#kms = keyrings.kms.on('degraded', this.#noteDegraded));
+    const options = { actor: 'polykms status', signal: this.#closing.signal };
+    this.#health = new Snapshot(() => this.#probe(), settings.statusMaxAge);
+    this.#keyrings = new Snapshot(() => keyrings.list(options), settings.statusMaxAge);
+    this.#keys = new Snapshot(async () => {
+      await this.#keyrings.refresh();
+      const { healthKey, entries } = kms.config;
+      const known = [
+        ...(healthKey ? [healthKey] : []),
+        ...(this.#keyrings.value ?? []).map(({ keyId }) => keyId),
+        ...entries.flatMap(({ keys }) => [...keys.keys()]),
+      ];
+      return readKeys(kms, known, options);
+    }, settings.statusMaxAge * KEYS_FACTOR);
+  }
+
+  /** For a route that has changed one. */
+  changed(what: 'keys' | 'keyrings'): void {
+    (what === 'keys' ? this.#keys : this.#keyrings).invalidate();
+  }
+
+  async report(principal: Principal): Promise<StatusReport> {
+    await Promise.all([this.#health, this.#keyrings, this.#keys].map((snapshot) => snapshot.refresh()));
+    const seesKey = ({ keyId }: { keyId: string }): boolean =>
+      principal.allows('list', pathOf('keys', keyId));
+    const degraded = Array.from(this.#degraded.entries(), ([keyId, { count, at, missing }]) => ({
+      keyId,
+      count,
+      lastAt: new Date(at).toISOString(),
+      missing,
+    })).filter(seesKey);
+    return {
+      timestamp: new Date().toISOString(),
+      startedAt: this.#startedAt,
+      overallStatus: this.#health.value?.overallStatus ?? 'unknown',
+      providers: this.#providers(principal),
+      keys: (this.#keys.value ?? []).filter(seesKey),
+      keyrings: (this.#keyrings.value ?? [])
+        .filter(({ name }) => principal.allows('list', pathOf('keyrings', name)))
+        .map((ring) => summaryOf(ring, principal)),
+      degradedWrites: { total: degraded.reduce((sum, { count }) => sum + count, 0), keys: degraded },
+      ...this.#configuration(),
+      readings: {
+        health: stateOf(this.#health),
+        keys: stateOf(this.#keys),
+        keyrings: stateOf(this.#keyrings),
+      },
+    };
+  }
+
+  close(): void {
+    this.#kms.off('degraded', this.#noteDegraded);
+    this.#closing.abort();
+  }
+
+  readonly #noteDegraded = ({ keyId, missing }: DegradedEvent): void => {
+    this.#degraded.set(keyId, {
+      count: (this.#degraded.get(keyId)?.count ?? 0) + 1,
+      at: Date.now(),
+      missing,
+    });
+  };
+
+  async #probe(): Promise<HealthReport> {
+    const before = this.#health.value;
+    const report = await this.#kms.readiness();
+    // What a provider holds could not be read while it was down.
+    if (before && before.healthyProviders !== report.healthyProviders) this.#keys.invalidate();
+    return report;
+  }
+
+  #providers({ admin }: Principal): StatusReport['providers'] {
+    return this.#kms.config.entries.map(({ name, writes }) => {
+      const { type, circuitBreaker } = this.#kms.getProvider(name);
+      const {
+        status = 'unknown',
+        latency,
+        probe,
+        code,
+        reason,
+        error,
+      } = this.#health.value?.results[name] ?? {};
+      const breaker = circuitBreaker.getState();
+      return { name, type, writes, breaker, status, latency, probe, code, reason, ...(admin && { error }) };
+    });
+  }
+
+  #configuration(): Pick<StatusReport, 'writePolicy' | 'algorithms' | 'dataKeyCache' | 'audit' | 'access'> {
+    const { policy, cache, audit, allowUncommitted } = this.#kms.config;
+    const { tls, behindProxy, revocationDelay, auditRetentionDays } = this.settings;
+    const transport = tls ? (tls.clientCa ? 'mutual-tls' : 'tls') : behindProxy ? 'proxy' : 'loopback';
+    return {
+      writePolicy: policy,
+      algorithms: {
+        messages: 'AES-256-GCM with HKDF-SHA-512 and key commitment (suite 0x0478)',
+        tokens: 'XAES-256-GCM',
+        readsUncommitted: allowUncommitted,
+      },
+      dataKeyCache: cache
+        ? { maxAge: cache.maxAge, maxMessages: cache.maxMessages, maxBytes: cache.maxBytes }
+        : null,
+      audit: {
+        file: audit.file !== undefined,
+        onFailure: audit.onFailure ?? 'continue',
+        retentionDays: auditRetentionDays,
+      },
+      access: { transport, revocationDelay },
+    };
+  }
+}
+
+function stateOf({ checkedAt, pending, code }: Snapshot<unknown>): StatusReport['readings']['keys'] {
+  return { checkedAt, pending, code };
+}
+
+function summaryOf(info: KeyringInfo, principal: Principal): StatusReport['keyrings'][number] {
+  const { versions, ...ring } = keyringAsSeenBy(principal, info);
+  const active = versions.find(({ version }) => version === ring.activeVersion)!;
+  const total = (field: 'encryptions' | 'bytes'): number =>
+    versions.reduce((sum, each) => sum + each[field], 0);
+  return {
+    ...ring,
+    ageDays: daysSince(active.createdAt)!,
+    versionCount: versions.length,
+    providers: active.providers,
+    encryptions: total('encryptions'),
+    bytes: total('bytes'),
+  };
+}

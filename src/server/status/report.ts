@@ -1,0 +1,83 @@
+import { z } from 'zod';
+import { keyringInfo, names } from '../routes/schemas.js';
+
+const keyStatus = z.object({
+  keyId: z.string(),
+  keyState: z.string().optional(),
+  providers: z.record(
+    z.string(),
+    z.object({
+      status: z.enum(['ok', 'missing', 'failed', 'unsupported']),
+      code: z.string().optional(),
+      keyState: z.string().optional(),
+      algorithm: z.string().optional(),
+      version: z.string().optional(),
+      createdAt: z.string().optional(),
+      ageDays: z.int().optional(),
+    }),
+  ),
+});
+
+const reading = z.object({
+  checkedAt: z.string().optional().describe('Absent until a first reading has come.'),
+  pending: z.boolean().describe('A newer reading is under way.'),
+  code: z.string().optional().describe('Why the last reading failed.'),
+});
+
+/** Facts about the configuration and its state. It claims no compliance with anything. */
+export const statusReport = z.object({
+  timestamp: z.string(),
+  startedAt: z.string().describe('Of the replica that answered. Breakers and degraded writes are its own.'),
+  overallStatus: z.enum(['healthy', 'degraded', 'unhealthy', 'unknown']),
+  providers: z
+    .array(
+      z.object({
+        name: z.string(),
+        type: z.string(),
+        writes: z.boolean(),
+        breaker: z.object({
+          state: z.enum(['CLOSED', 'OPEN', 'HALF_OPEN']),
+          failureCount: z.int(),
+          lastFailureTime: z.number().nullable(),
+        }),
+        status: z.enum(['healthy', 'unhealthy', 'unknown']),
+        latency: z.number().optional().describe('Milliseconds that the last probe took.'),
+        probe: z.string().optional(),
+        code: z.string().optional(),
+        reason: z.string().optional(),
+        error: z.string().optional().describe('For admin tokens, since it may name any key.'),
+      }),
+    )
+    .describe('In fallback order.'),
+  writePolicy: z.object({
+    minCopies: z.int(),
+    requiredProviders: names,
+    onDenied: z.string(),
+    hedgeDelay: z.number(),
+  }),
+  keys: z.array(keyStatus),
+  keyrings: z.array(
+    keyringInfo.omit({ versions: true }).extend({
+      ageDays: z.int().describe('Of the active version.'),
+      versionCount: z.int(),
+      providers: names.describe('Those that hold a copy of the active version.'),
+      encryptions: z.number().describe('Under all versions.'),
+      bytes: z.number(),
+    }),
+  ),
+  degradedWrites: z.object({
+    total: z.int(),
+    keys: z.array(z.object({ keyId: z.string(), count: z.int(), lastAt: z.string(), missing: names })),
+  }),
+  algorithms: z.object({ messages: z.string(), tokens: z.string(), readsUncommitted: z.boolean() }),
+  dataKeyCache: z.object({ maxAge: z.number(), maxMessages: z.number(), maxBytes: z.number() }).nullable(),
+  audit: z.object({ file: z.boolean(), onFailure: z.string(), retentionDays: z.number() }),
+  access: z.object({
+    transport: z.enum(['loopback', 'proxy', 'tls', 'mutual-tls']),
+    revocationDelay: z.number(),
+  }),
+  readings: z.object({ health: reading, keys: reading, keyrings: reading }),
+});
+
+export type StatusReport = z.infer<typeof statusReport>;
+export type KeyStatus = z.infer<typeof keyStatus>;

@@ -1,0 +1,81 @@
+import { isUtf8 } from 'node:buffer';
+import { finished, type Transform } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
+import type { FastifyRequest } from 'fastify';
+import type { Context } from '../context.js';
+import { badArgument } from '../operations/arguments.js';
+import { HttpError, translate } from './errors.js';
+import type { Parts } from './parts.js';
+import type { Call } from './route.js';
+import { context } from './routes/schemas.js';
+import { validate } from './validate.js';
+
+export const CONTEXT_HEADER = 'polykms-context';
+
+/** The context of a streamed request. */
+export function contextHeader({ headers }: FastifyRequest): Context | undefined {
+  const header = headers[CONTEXT_HEADER];
+  if (header === undefined) return undefined;
+  // Node reads a header as Latin-1.
+  const bytes = Buffer.from(header as string, 'latin1');
+  let parsed: unknown;
+  try {
+    parsed = isUtf8(bytes) ? JSON.parse(bytes.toString()) : undefined;
+  } catch {
+    // The parser's message quotes the text.
+  }
+  if (!parsed || Object.hasOwn(parsed, '__proto__'))
+    throw badArgument('Polykms-Context must be one JSON object of strings, in UTF-8');
+  return validate(context, parsed, 'Polykms-Context');
+}
+
+/**
+ * Sends the request's body through a stream. The status waits for the first output, so an early failure gets
+ * an ordinary reply. A later one breaks the connection, before the last chunk that would mark an end.
+ * `beforeOutput` may refuse, or give headers.
+ */
+export async function relay<Stream extends Transform>(
+  { gate, recorder, settings }: Parts,
+  { request, reply, exchange }: Call,
+  open: () => Stream,
+  beforeOutput: (stream: Stream) => Record<string, string>,
+): Promise<void> {
+  const { raw: source } = request;
+  // It has no chunks, so a broken connection would look like the end of the file.
+  if (source.httpVersion !== '1.1')
+    throw new HttpError(505, 'ERR_UNSUPPORTED', 'streams need HTTP/1.1, from any proxy too');
+
+  const stream = open();
+  const output = stream[Symbol.asyncIterator]() as AsyncIterator<Buffer, undefined>;
+  const first = output.next();
+  // Not `pipeline`, which on a failure would destroy the connection that the reply needs.
+  source.pipe(stream);
+  finished(reply.raw, (error) => stream.destroy(error ?? undefined));
+
+  let piece: IteratorResult<Buffer, undefined>;
+  try {
+    piece = await first;
+    const headers = beforeOutput(stream);
+    await recorder.release(request);
+    reply.headers(headers).type('application/octet-stream');
+  } catch (error) {
+    source.unpipe(stream);
+    stream.destroy();
+    throw error;
+  }
+
+  async function* pieces(): AsyncGenerator<Buffer> {
+    for (; !piece.done; piece = await output.next()) {
+      await gate.confirm(exchange, request.routeOptions.config.route!);
+      yield piece.value;
+    }
+  }
+  reply.hijack().raw.writeHead(200, reply.getHeaders() as Record<string, string>);
+  try {
+    await pipeline(pieces, reply.raw);
+  } catch (error) {
+    exchange.code = translate(error, settings.bodyLimit).code;
+    stream.destroy();
+  }
+  void recorder.end(request, 200, true);
+}

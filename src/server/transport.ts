@@ -1,0 +1,109 @@
+import { X509Certificate } from 'node:crypto';
+import { lookup } from 'node:dns/promises';
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { createServer, type Server } from 'node:http';
+import { createServer as createTlsServer } from 'node:https';
+import { type AddressInfo, BlockList, isIPv6, type Socket } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { badConfig } from '../config/check.js';
+import { errorName, KmsError, quote } from '../errors.js';
+import { decodeText } from '../text-file.js';
+import type { Settings } from './options.js';
+
+/** Milliseconds for a TLS handshake, and for a request's headers. */
+const HEADERS_TIMEOUT = 10_000;
+/** Longer than the 60 s after which common load balancers drop an idle connection, so that they close first. */
+const KEEP_ALIVE = 72_000;
+
+const LOOPBACK = new BlockList();
+LOOPBACK.addSubnet('127.0.0.0', 8);
+LOOPBACK.addAddress('::1', 'ipv6');
+
+/** One port. */
+export class Listener {
+  readonly server: Server;
+  readonly #scheme: string;
+  readonly #sockets = new Set<Socket>();
+
+  constructor({ tls, idleTimeout }: Pick<Settings, 'tls' | 'idleTimeout'>) {
+    const limits = {
+      headersTimeout: Math.min(HEADERS_TIMEOUT, idleTimeout),
+      // A stream may take any time, as long as it moves.
+      requestTimeout: 0,
+      keepAliveTimeout: Math.min(KEEP_ALIVE, idleTimeout),
+      connectionsCheckingInterval: 1000,
+    };
+    this.#scheme = tls ? 'https' : 'http';
+    this.server = tls ? secureServer(tls, limits) : createServer(limits);
+    this.server.setTimeout(idleTimeout).on('connection', (socket) => {
+      this.#sockets.add(socket);
+      socket.once('close', () => this.#sockets.delete(socket));
+    });
+  }
+
+  /** Gives its URL. Unless `mayBeRemote`, the host must turn out to be loopback. */
+  async listen(host: string, port: number, mayBeRemote: boolean): Promise<string> {
+    const failed = (error: unknown): never => {
+      throw new KmsError('ERR_IO', `cannot listen on ${quote(host)}, port ${port} (${errorName(error)})`);
+    };
+    const { address } = await lookup(host).catch(failed);
+    if (!mayBeRemote && !LOOPBACK.check(address, isIPv6(address) ? 'ipv6' : 'ipv4')) {
+      throw badConfig(
+        `${quote(host)} is not loopback, and tokens and plaintext would cross the network unencrypted: ` +
+          'set server.tls, or server.behindProxy (--behind-proxy) if a proxy ends TLS',
+      );
+    }
+    await once(this.server.listen(port, address), 'listening').catch(failed);
+    const bound = (this.server.address() as AddressInfo).port;
+    return `${this.#scheme}://${isIPv6(address) ? `[${address}]` : address}:${bound}`;
+  }
+
+  /** Takes no more connections, and breaks those that are still busy after `timeout`. */
+  async drain(timeout: number): Promise<void> {
+    this.server.close();
+    const deadline = performance.now() + timeout;
+    while (this.#sockets.size > 0) {
+      await sleep(20);
+      this.server.closeIdleConnections();
+      // Node does not count as idle a connection that a browser or a pool opened ahead of need.
+      for (const socket of this.#sockets)
+        if (socket.bytesRead === 0 || performance.now() > deadline) socket.destroy();
+    }
+  }
+}
+
+function secureServer(tls: NonNullable<Settings['tls']>, limits: object): Server {
+  const cert = readPem(tls.cert, 'cert');
+  const key = readPem(tls.key, 'key');
+  const ca = tls.clientCa === undefined ? undefined : readPem(tls.clientCa, 'clientCa');
+  try {
+    // Node passes over an authority that it cannot read, and would then refuse every client.
+    if (ca !== undefined) new X509Certificate(ca);
+    return createTlsServer({
+      ...limits,
+      cert,
+      key,
+      minVersion: 'TLSv1.2',
+      handshakeTimeout: HEADERS_TIMEOUT,
+      ...(ca !== undefined && { ca, requestCert: true, rejectUnauthorized: true }),
+    });
+  } catch (error) {
+    throw badConfig(
+      `server.tls: needs certificates and their matching, unencrypted key, in PEM (${errorName(error)})`,
+    );
+  }
+}
+
+function readPem(path: string, option: string): string {
+  const what = `server.tls.${option}: ${quote(path)}`;
+  let bytes: Buffer;
+  try {
+    bytes = readFileSync(path);
+  } catch (error) {
+    throw badConfig(`${what} cannot be read (${errorName(error)})`);
+  }
+  const text = decodeText(bytes, what);
+  if (!text.includes('-----BEGIN ')) throw badConfig(`${what} is not in PEM`);
+  return text;
+}

@@ -1,0 +1,74 @@
+import { request as httpRequest } from 'node:http';
+import { join } from 'node:path';
+import { onTestFinished } from 'vitest';
+import { openKeyrings } from '../../src/keyrings/index.js';
+import { openAccess, startServer } from '../../src/server/index.js';
+import { service } from '../support/services.js';
+import { tempFolder } from '../support/temp.js';
+
+export const base64 = (data) => Buffer.from(data).toString('base64');
+
+/**
+ * One request, with its path exactly as given: `fetch` would resolve dots in it. A `body` that is not bytes or
+ * text goes as JSON. Gives `{ status, headers, bytes, text, json }`, and rejects if the connection breaks.
+ */
+export function send(url, method, path, { token, body, headers, send = httpRequest, ...options } = {}) {
+  const isBytes = body instanceof Uint8Array;
+  const payload = isBytes || typeof body === 'string' ? body : JSON.stringify(body);
+  const all = {
+    ...(token && { authorization: `Bearer ${token}` }),
+    ...(body !== undefined && {
+      'content-type': isBytes ? 'application/octet-stream' : 'application/json',
+      'content-length': Buffer.byteLength(payload),
+    }),
+    ...headers,
+  };
+  return new Promise((resolve, reject) => {
+    const request = send(url, { method, path, headers: all, ...options }, (response) => {
+      const chunks = [];
+      response.on('data', (chunk) => chunks.push(chunk)).on('error', reject);
+      response.on('end', () => {
+        const bytes = Buffer.concat(chunks);
+        const isJson = response.headers['content-type']?.includes('json') && bytes.length > 0;
+        const json = isJson ? JSON.parse(bytes) : undefined;
+        resolve({ status: response.statusCode, headers: response.headers, bytes, text: String(bytes), json });
+      });
+    });
+    request.on('error', reject).end(payload);
+  });
+}
+
+/**
+ * A server on a free port, closed when the running test ends. `kms` are the service's options, `server` the
+ * server's, and `keys` are created. `call(method, path, body, options)` sends with the `admin` token unless
+ * `options.token` is given, and `tokenWith(rules)` makes a policy and a token that holds it.
+ */
+export async function startTestServer({ kms: options, server: settings, store, keys = ['orders'] } = {}) {
+  const kms = service({ providers: { local: { ephemeral: true } }, ...options });
+  const url = store ?? `sqlite:${join(tempFolder(), 'polykms.db')}`;
+  const keyrings = await openKeyrings(kms, typeof url === 'string' ? { store: url } : url);
+  const access = await openAccess(keyrings);
+  onTestFinished(() => Promise.all([access.close(), keyrings.close()]));
+  const server = await startServer(keyrings, { port: 0, drainTimeout: 500, ...settings });
+  onTestFinished(() => server.close());
+  for (const key of keys) await kms.generateKey(key);
+  const { token: admin } = await access.createToken({ name: 'root', admin: true });
+  let policies = 0;
+
+  return {
+    kms,
+    keyrings,
+    access,
+    server,
+    store: url,
+    url: server.url,
+    admin,
+    call: (method, path, body, more) => send(server.url, method, path, { token: admin, body, ...more }),
+    /** Gives `{ token, accessor, … }`. */
+    async tokenWith(rules, more) {
+      const name = `policy-${++policies}`;
+      await access.putPolicy(name, { rules });
+      return access.createToken({ name: `holder of ${name}`, policies: [name], ...more });
+    },
+  };
+}
