@@ -104,6 +104,7 @@ export function sqlSuite(fresh, { bytesType, looseText }) {
         [await ring.encrypt('canary'), 'damaged-token'],
         [legacy.fernetToken(randomBytes(32), 'canary'), 'damaged-legacy'],
         [legacy.fernetToken(key, 'canary').slice(0, 20), 'damaged-legacy'],
+        [btoa(legacy.fernetToken(key, 'canary')), 'damaged-legacy'],
         [legacy.fernetToken(key, Buffer.of(0xff)), 'damaged-legacy'],
         [legacy.separated(key, 'canary').slice(0, -1), 'damaged-legacy'],
         [legacy.separated(key, 'canary').slice(0, 40), 'ambiguous'],

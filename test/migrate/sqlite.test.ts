@@ -23,8 +23,10 @@ async function tableOf(...statements) {
   return {
     app,
     migrate: () => migrateDatabase({ ...options, batchSize: 2, tables: [{ name: 't', columns: ['v'] }] }),
-    read: async (order) =>
-      (await decryptFields(await app.all('t', order), { ring, table: 't', fields: ['v'] })).map(({ v }) => v),
+    async read() {
+      const rows = await decryptFields(await app.query`select v from t`, { ring, table: 't', fields: ['v'] });
+      return rows.map(({ v }) => v);
+    },
   };
 }
 
@@ -42,6 +44,16 @@ describe('SQLite', () => {
 
   test.each([
     ['nulls in its key', 'k text primary key, v text)', ['null', 'null', 'null', "'a'", "'b'"]],
+    [
+      'NULs in its key',
+      'k text primary key, v text) without rowid',
+      [1, 2, 3, 4, 5].map((n) => `char(97, 0, ${n})`),
+    ],
+    [
+      'a key that is not UTF-8',
+      'k text primary key, v text)',
+      [1, 2, 3, 4, 5].map((n) => `cast(x'e${n}' as text)`),
+    ],
     ['no key, and a column named rowid', 'rowid, v text)', [1, 1, 1, 1, 1]],
     [
       'keys of every type',
@@ -57,7 +69,7 @@ describe('SQLite', () => {
     const rows = keys.map((key, at) => `(${key}, 'v${at}')`);
     const { migrate, read } = await tableOf(`create table t (${definition}`, `insert into t values ${rows}`);
     expect((await migrate()).columns).toMatchObject([{ plaintext: 5, current: 0, written: 5 }]);
-    expect((await read('1')).sort()).toEqual(['v0', 'v1', 'v2', 'v3', 'v4']);
+    expect((await read()).sort()).toEqual(['v0', 'v1', 'v2', 'v3', 'v4']);
   });
 
   test('a strict table takes tokens as blobs, and refuses them as integers', async () => {
@@ -79,6 +91,17 @@ describe('SQLite', () => {
     );
     expect(reasonsOf(await migrate())).toEqual({ 2: 'refused' });
     expect((await app.all('t')).map(({ v }) => v)).toEqual([expect.stringMatching(/^pk1/), 'Kept']);
+  });
+
+  test('a write is undone if a trigger alters the id that tokens are bound to', async () => {
+    const create = [
+      'create table users (id integer primary key, ssn text, ssn_index text, tenant integer default 1)',
+      'create trigger moves after update of ssn on users begin update users set tenant = 2; end',
+    ];
+    const { app, options } = await usersIn(fresh(), ['Kept'], { create });
+    const tables = [{ ...options.tables[0], idField: ['tenant', 'id'] }];
+    expect(reasonsOf(await migrateDatabase({ ...options, tables }))).toEqual({ 1: 'refused' });
+    expect(await app.all('users')).toMatchObject([{ ssn: 'Kept', tenant: 1 }]);
   });
 
   test('"on conflict replace" deletes no row', async () => {

@@ -15,6 +15,11 @@ export function parseDetails(saved: string): unknown {
     return json[0];
   }
   if (/(^|&)EncryptionDetails=/i.test(text)) return new URLSearchParams(text);
+  if (!/x-amz-meta-/i.test(text)) {
+    throw invalid(
+      'the encryption details are not JSON alone, a form with EncryptionDetails, or x-amz-meta headers',
+    );
+  }
   // After a redirect there are several replies, and the last counts. `curl -v` marks each line with "<".
   return new Map(
     Array.from(text.matchAll(/^[< \t]*([\w-]+)[ \t]*:(.*)$/gm), ([, name, value]) => [name, value?.trim()]),

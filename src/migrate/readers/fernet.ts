@@ -59,8 +59,8 @@ export function fernet(options: FernetOptions): Reader {
 
 export function resemblesFernet(value: unknown): Resemblance {
   const text = textOf(value) ?? '';
-  // The version, and the zeros that lead any time before 2106.
-  if (text.startsWith('gAAAAA') || /^.{1,32}gAAAAA[\w-]{60}/.test(text)) return 'yes';
+  // The version and the zeros that lead any time before 2106, which some code encodes a second time.
+  if (/^(gAAAAA|Z0FBQUFB)/.test(text) || /^.{1,32}gAAAAA[\w-]{60}/.test(text)) return 'yes';
   return isTokenLength(Buffer.byteLength(text, 'base64')) && isNearlyEncoded(text, 'base64url')
     ? 'maybe'
     : 'no';

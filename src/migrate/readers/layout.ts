@@ -38,8 +38,11 @@ export function layoutShape(
   ) {
     throw badConfig('layout needs { iv: SIZE }, ciphertext and tag, and no name twice');
   }
-  if (separator !== undefined && (encoding === 'raw' || decode(separator.repeat(4), encoding))) {
-    throw badConfig("separator must not be a character of the parts' encoding");
+  if (
+    separator !== undefined &&
+    (encoding === 'raw' || /[\r\n]/.test(separator) || decode(separator.repeat(4), encoding))
+  ) {
+    throw badConfig("separator must not be a line break, or a character of the parts' encoding");
   }
   const overhead = slots.reduce((sum, { size = 0 }) => sum + size, 0);
   const rawPrefix = Buffer.from(prefix);

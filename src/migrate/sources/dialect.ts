@@ -4,10 +4,8 @@ import type { TableOptions } from '../options.js';
 export type Sql = RawBuilder<unknown>;
 
 export interface SqlColumn {
-  /** Gives the value exactly, in a form that `valueOf` reads. */
+  /** Gives the value exactly. */
   readonly select: Sql;
-  /** As the application's driver gives it. */
-  valueOf(selected: unknown): unknown;
   /** What to store for a token. */
   readonly holds: 'text' | 'bytes';
   readonly width?: number;
@@ -26,10 +24,12 @@ export interface SqlTable {
   readonly primaryKey: readonly string[];
   /** The key's parts as people read them. */
   readonly keyLabels: readonly { name: string; select: Sql }[];
-  /** What rows are ordered and found by: unique and never null. `select` gives what `bind` takes. */
-  readonly order: readonly { term: Sql; select: Sql; bind(selected: unknown): Sql }[];
+  /** What rows are ordered and found by: unique and never null. */
+  readonly order: readonly { term: Sql; select: Sql; bind(value: unknown): Sql }[];
   /** A condition that holds at least for the rows at these positions, which are in order. */
   among(positions: readonly (readonly unknown[])[]): Sql;
+  /** Turns what any `select` here gives into the value, as the application's driver would give it. */
+  decode(selected: unknown): unknown;
   /** Ends a `select` of rows that are about to be written. */
   readonly lock: Sql;
   /** Sets one column in each of the rows. */

@@ -1,5 +1,6 @@
 import { badConfig } from '../../config/check.js';
 import { quote } from '../../errors.js';
+import { protectedFields } from '../../fields/mongoose/model.js';
 import { suggestFields } from '../../fields/suggest.js';
 import { connect } from '../../store/connect.js';
 import type { Settings } from '../options.js';
@@ -58,5 +59,5 @@ export async function withSources<T>(settings: Settings, work: (sources: Sources
 
 function collectionOf(model: object): unknown {
   const { db, collection } = model as { db?: { id?: number }; collection?: { name: string } };
-  return JSON.stringify([db?.id, collection?.name]);
+  return JSON.stringify([db?.id, collection?.name, protectedFields(model).map(({ path }) => path)]);
 }

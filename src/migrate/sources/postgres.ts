@@ -112,6 +112,7 @@ function tableOf(relation: Relation, attributes: Attribute[], key: Attribute[]):
     order,
     among: (positions) =>
       sql`${range(positions)} and (${terms}) in (select ${typed} from unnest(${arrays(positions)}) as v (${names}))`,
+    decode: (selected) => selected,
     // Never waiting for a row is what keeps the application out of deadlocks with us.
     lock: sql`for update of t skip locked`,
     async set(db, column, rows) {
@@ -133,7 +134,6 @@ function columnOf({ name, type, base, modifier, isGenerated }: Attribute): SqlCo
   else if (!['text', 'varchar', 'citext', 'bytea'].includes(base)) unfit = `is ${type}; change it to text`;
   return {
     select: base === 'bytea' ? column : sql`${column}::text`,
-    valueOf: (selected) => selected,
     holds: base === 'bytea' ? 'bytes' : 'text',
     width: base === 'varchar' && modifier > 0 ? modifier - VARHDRSZ : undefined,
     unfit,

@@ -1,9 +1,18 @@
 import { isDeepStrictEqual } from 'node:util';
 import { type Kysely, sql } from 'kysely';
-import { KmsError } from '../../errors.js';
+import { badConfig } from '../../config/check.js';
+import { KmsError, quote } from '../../errors.js';
 import type { UnlistedColumn } from '../report.js';
 import type { Assignment, Sql, SqlTable } from './dialect.js';
-import { type Change, type Outcome, type Row, SAMPLE_ROWS, type Source, versionMark } from './source.js';
+import {
+  type Change,
+  type Outcome,
+  type Row,
+  SAMPLE_ROWS,
+  type Source,
+  UNSUPPORTED,
+  versionMark,
+} from './source.js';
 import type { ListedColumn } from './sql-columns.js';
 
 interface SqlRow extends Row {
@@ -113,10 +122,12 @@ export class SqlSource implements Source<SqlRow> {
     const unchanged = new Set(
       changes.filter(({ row }) => isDeepStrictEqual(locked.get(row.id)?.values, row.values)),
     );
-    const assignments = new Map<string, (Assignment & { id: string })[]>();
+    const expected = new Map(Array.from(unchanged, ({ row }) => [row.id, new Map(row.values)]));
+    const assignments = new Map<string, Assignment[]>();
     const assign = (column: string, { id, position }: SqlRow, value: string | null): void => {
       if (!assignments.has(column)) assignments.set(column, []);
-      assignments.get(column)!.push({ id, position, value });
+      assignments.get(column)!.push({ position, value });
+      expected.get(id)!.set(column, value);
     };
     for (const { row, updates } of unchanged) {
       for (const [cell, { token, term }] of updates) {
@@ -127,16 +138,15 @@ export class SqlSource implements Source<SqlRow> {
     }
     for (const [column, rows] of assignments) await this.table.set(db, column, rows);
 
-    // A trigger that alters a token would destroy the only copy of the value.
+    // A trigger that alters a token, or the id that it is bound to, would destroy the only copy of a value.
     const written = await this.#current(
       db,
       [...unchanged].map(({ row }) => row),
     );
-    for (const [column, rows] of assignments) {
-      for (const { id, value } of rows) {
-        const stored = written.get(id)?.values.get(column);
-        if ((Buffer.isBuffer(stored) ? stored.toString() : stored) !== value) throw new NotAsWritten();
-      }
+    for (const [id, values] of expected) {
+      const stored = written.get(id)?.values;
+      if (![...values].every(([column, value]) => isSame(stored?.get(column), value)))
+        throw new NotAsWritten();
     }
     return changes.map((change) => (unchanged.has(change) ? 'written' : 'busy'));
   }
@@ -157,15 +167,19 @@ export class SqlSource implements Source<SqlRow> {
   }
 
   #rowOf(row: Record<string, unknown>): SqlRow {
-    const { order, keyLabels, columns } = this.table;
-    const position = order.map((_, at) => row[`p${at}`]);
-    const values = new Map(this.#read.map((name, at) => [name, columns.get(name)!.valueOf(row[`c${at}`])]));
-    const place = { record: Object.fromEntries(this.#idFields.map((name, at) => [name, row[`i${at}`]])) };
+    const { order, keyLabels, decode } = this.table;
+    const position = order.map((_, at) => decode(row[`p${at}`]));
+    if (position.includes(UNSUPPORTED))
+      throw badConfig(`a key of ${quote(this.name)} is text that is not UTF-8`);
+    const values = new Map(this.#read.map((name, at) => [name, decode(row[`c${at}`])]));
+    const place = {
+      record: Object.fromEntries(this.#idFields.map((name, at) => [name, decode(row[`i${at}`])])),
+    };
     return {
       position,
       id: JSON.stringify(position.map((part) => [typeof part, keyText(part)])),
       values,
-      key: Object.fromEntries(keyLabels.map(({ name }, at) => [name, keyText(row[`k${at}`])])),
+      key: Object.fromEntries(keyLabels.map(({ name }, at) => [name, keyText(decode(row[`k${at}`]))])),
       cells: this.columns.map((column) => ({
         column,
         place,
@@ -187,7 +201,14 @@ function aliased(letter: string, selections: readonly Sql[]): Sql[] {
   return selections.map((select, at) => sql`${select} as ${sql.id(`${letter}${at}`)}`);
 }
 
+/** A column may hold a token as its bytes. */
+function isSame(stored: unknown, expected: unknown): boolean {
+  const asText = typeof expected === 'string' && Buffer.isBuffer(stored);
+  return isDeepStrictEqual(asText ? stored.toString() : stored, expected);
+}
+
 function keyText(part: unknown): string | null {
   if (part === null) return null;
+  if (part === UNSUPPORTED) return '\ufffd';
   return Buffer.isBuffer(part) ? `\\x${part.toString('hex')}` : `${part as string | number | bigint}`;
 }

@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { type Kysely, sql } from 'kysely';
 import { badConfig } from '../../config/check.js';
 import type { Dialect, Sql, SqlColumn, SqlTable } from './dialect.js';
@@ -36,7 +37,11 @@ export const sqlite: Dialect = {
       .sort((a, b) => a.pk - b.pk)
       .map((info) => info.name);
     const terms = table.wr ? await keyTerms(db, name) : [rowid(infos, label)];
-    const order = terms.map((term) => ({ term, select: term, bind: (value: unknown) => sql`${value}` }));
+    const order = terms.map((term) => ({
+      term,
+      select: exactly(term),
+      bind: (value: unknown) => sql`${value}`,
+    }));
     const columns = new Map(infos.map((info) => [info.name, columnOf(info, table.strict === 1)]));
     const ref = sql.id(name);
     const tuple = sql.join(terms);
@@ -47,12 +52,13 @@ export const sqlite: Dialect = {
       primaryKey,
       keyLabels:
         primaryKey.length > 0
-          ? primaryKey.map((part) => ({ name: part, select: sql.id('t', part) }))
+          ? primaryKey.map((part) => ({ name: part, select: exactly(sql.id('t', part)) }))
           : [{ name: 'rowid', select: terms[0]! }],
       order,
       // A batch is a range of rows. Those in it that were not asked for are ignored.
       among: (positions) =>
         sql`(${tuple}) >= (${sql.join(positions[0]!)}) and (${tuple}) <= (${sql.join(positions.at(-1)!)})`,
+      decode,
       // The transaction holds the only lock there is.
       lock: sql``,
       async set(db, column, rows) {
@@ -92,26 +98,29 @@ async function keyTerms(db: Kysely<unknown>, table: string): Promise<Sql[]> {
   return parts.map(({ name, coll }) => sql`${sql.id('t', name)} collate ${sql.id(coll)}`);
 }
 
-const utf8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
+/**
+ * Any column may hold any type, and text may hold any bytes. The driver cuts text at a NUL, and ends the process if
+ * it is not UTF-8. So text comes as bytes, behind a mark.
+ */
+function exactly(value: Sql): Sql {
+  return sql`case typeof(${value})
+    when 'text' then cast(${sql.lit(TEXT)} || ${value} as blob)
+    when 'blob' then cast(${sql.lit(BLOB)} || ${value} as blob) else ${value} end`;
+}
 
-/** Any column may hold any type, and text may hold any bytes. So text comes as bytes, behind a mark. */
+function decode(selected: unknown): unknown {
+  if (!Buffer.isBuffer(selected)) return selected;
+  const bytes = selected.subarray(1);
+  if (selected[0] === BLOB.charCodeAt(0)) return bytes;
+  return isUtf8(bytes) ? bytes.toString() : UNSUPPORTED;
+}
+
 function columnOf({ name, type, hidden }: ColumnInfo, isStrict: boolean): SqlColumn {
-  const column = sql.id('t', name);
+  const column = exactly(sql.id('t', name));
   const strictType = isStrict ? type.toUpperCase() : 'ANY';
   const takesTokens = ['ANY', 'TEXT', 'BLOB'].includes(strictType);
   return {
-    select: sql`case typeof(${column})
-      when 'text' then cast(${sql.lit(TEXT)} || ${column} as blob)
-      when 'blob' then cast(${sql.lit(BLOB)} || ${column} as blob) else ${column} end`,
-    valueOf(selected) {
-      if (!Buffer.isBuffer(selected)) return selected;
-      const bytes = selected.subarray(1);
-      try {
-        return selected[0] === BLOB.charCodeAt(0) ? bytes : utf8.decode(bytes);
-      } catch {
-        return UNSUPPORTED;
-      }
-    },
+    select: column,
     holds: strictType === 'BLOB' ? 'bytes' : 'text',
     unfit: hidden
       ? 'is generated'
