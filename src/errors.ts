@@ -69,9 +69,14 @@ export function unavailable(reason: UnavailableReason, message: string): KmsErro
 
 /** Names a foreign error by its code or class alone, because its message may quote a secret. */
 export function errorName(error: unknown): string {
-  const { code, name } = (error ?? {}) as { code?: unknown; name?: unknown };
-  const label = [code, name].find((text) => typeof text === 'string' && /^[\w.-]{1,64}$/.test(text));
-  return (label as string | undefined) ?? 'unknown error';
+  try {
+    const { code, name } = error as { code?: unknown; name?: unknown };
+    const label = [code, name].find((text) => typeof text === 'string' && /^[\w.-]{1,64}$/.test(text));
+    if (label) return label as string;
+  } catch {
+    // Anything can be thrown, even null or an object whose getters throw.
+  }
+  return 'unknown error';
 }
 
 export function toKmsError(error: unknown): KmsError {
