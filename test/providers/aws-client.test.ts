@@ -5,7 +5,8 @@ import { inspect, promisify } from 'node:util';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { aws } from '../../src/config/providers/aws.js';
 import { tempFolder } from '../support/temp.js';
-import { dataKey, failureOf, openProvider, startAws } from './aws-setup.js';
+import { failureOf } from '../support/services.js';
+import { dataKey, openProvider, startAws } from './aws-setup.js';
 import { callFor } from './conformance.js';
 
 afterEach(() => {

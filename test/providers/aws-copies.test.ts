@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { dataKey, failureOf, openProvider, startAws } from './aws-setup.js';
+import { failureOf } from '../support/services.js';
+import { dataKey, openProvider, startAws } from './aws-setup.js';
 import { callFor } from './conformance.js';
 
 describe('contexts', () => {

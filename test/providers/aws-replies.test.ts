@@ -2,7 +2,8 @@ import { inspect } from 'node:util';
 import nock from 'nock';
 import { afterEach, describe, expect, test } from 'vitest';
 import { describeWithTestData, readTestData } from '../support/test-data.js';
-import { dataKey, failureOf, openProvider, startAws } from './aws-setup.js';
+import { failureOf } from '../support/services.js';
+import { dataKey, openProvider, startAws } from './aws-setup.js';
 import { callFor, flipped } from './conformance.js';
 
 // No such host can exist: nock answers, or the test fails.

@@ -1,16 +1,10 @@
 import { randomBytes } from 'node:crypto';
-import { expect, onTestFinished } from 'vitest';
+import { onTestFinished } from 'vitest';
 import { aws } from '../../src/config/providers/aws.js';
 import { startAwsServer } from '../servers/aws.js';
 import { callFor } from './conformance.js';
 
 export const dataKey = randomBytes(32);
-
-export const failureOf = (promise) =>
-  promise.then(
-    () => expect.unreachable('the call should have failed'),
-    (error) => error,
-  );
 
 export function openProvider(options) {
   const provider = aws.create(aws.schema.parse(options));

@@ -3,6 +3,7 @@ import { inspect } from 'node:util';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { serializeContext } from '../../src/context.js';
 import { KmsError } from '../../src/errors.js';
+import { failureOf } from '../support/services.js';
 
 export function callFor(keyId, context = {}, mapped = []) {
   return {
@@ -18,12 +19,6 @@ export function flipped(bytes, index = bytes.length - 1) {
   copy[index] ^= 1;
   return copy;
 }
-
-const failureOf = (promise) =>
-  promise.then(
-    () => expect.unreachable('the call should have failed'),
-    (error) => error,
-  );
 
 /**
  * What every provider must do. `start()` gives `{ options, stop, setFault }`.

@@ -1,4 +1,4 @@
-import { mkdtempSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, mkdtempSync, renameSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { startAwsServer } from '../servers/aws.js';
@@ -9,12 +9,11 @@ import { startGcpServer } from '../servers/gcp.js';
 function startKeystore() {
   const folder = mkdtempSync(join(tmpdir(), 'polykms-'));
   const paths = [join(folder, 'local.keystore'), join(folder, 'away')];
-  let isAway = false;
   return {
     options: { path: paths[0], passphrase: 'a passphrase for tests', scryptCost: 10 },
     setFault(fault) {
-      if (isAway !== Boolean(fault)) renameSync(paths[Number(isAway)], paths[Number(!isAway)]);
-      isAway = Boolean(fault);
+      const [from, to] = fault ? paths : paths.toReversed();
+      if (existsSync(from)) renameSync(from, to);
     },
     stop: () => rmSync(folder, { recursive: true }),
   };
