@@ -23,6 +23,14 @@ export async function firstToOpen<Key>(
 /** Changes every key that it can before it reports a failure: one missing key must not leave the rest enabled. */
 export async function onEvery<Key>(keys: readonly Key[], change: (key: Key) => Promise<void>): Promise<void> {
   const outcomes = await Promise.allSettled(keys.map(change));
-  const failed = outcomes.find((outcome) => outcome.status === 'rejected');
-  if (failed) throw failed.reason;
+  throwGravest(
+    outcomes.flatMap((outcome): unknown[] => (outcome.status === 'rejected' ? [outcome.reason] : [])),
+  );
+}
+
+/** "No such key" comes last: it tells the caller that nothing is left to disable. */
+export function throwGravest(failures: readonly unknown[]): void {
+  const isAbsence = (error: unknown): boolean =>
+    error instanceof KmsError && error.code === 'ERR_KEY_NOT_FOUND';
+  if (failures.length > 0) throw failures.find((error) => !isAbsence(error)) ?? failures[0];
 }

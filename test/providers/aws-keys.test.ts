@@ -1,7 +1,8 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Refusal } from '../servers/aws-kms.js';
 import { docBlocks } from '../support/doc-blocks.js';
-import { dataKey, failureOf, openProvider, startAws } from './aws-setup.js';
+import { failureOf } from '../support/services.js';
+import { dataKey, openProvider, startAws } from './aws-setup.js';
 import { callFor } from './conformance.js';
 
 const create = (provider, call = callFor('orders'), algorithm = 'AES_256') =>
@@ -146,6 +147,14 @@ describe('managing keys', () => {
     const call = callFor('orders', {}, ['alias/first', 'alias/absent', 'alias/second']);
     expect((await failureOf(provider.setKeyEnabled(false, call))).code).toBe('ERR_KEY_NOT_FOUND');
     expect(statesOf(server)).toEqual(['Disabled', 'Disabled']);
+  });
+
+  test('a missing key does not hide one that stays enabled', async () => {
+    const { provider, addKey, hooks } = await startAws();
+    await addKey('live');
+    hooks.DisableKey = refuse('AccessDeniedException');
+    const call = callFor('orders', {}, ['alias/absent', 'alias/live']);
+    expect((await failureOf(provider.setKeyEnabled(false, call))).code).toBe('ERR_ACCESS_DENIED');
   });
 
   test('a key that is pending deletion is reported, and counts as disabled', async () => {

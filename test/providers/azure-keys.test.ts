@@ -90,7 +90,7 @@ describe('disabling and enabling', () => {
     server.intercept(({ version }, answer) => (version === stubborn ? forbidden : answer()));
     await expect(
       provider.setKeyEnabled(false, callFor('orders', {}, ['absent', 'orders'])),
-    ).rejects.toMatchObject({ code: 'ERR_KEY_NOT_FOUND' });
+    ).rejects.toMatchObject({ code: 'ERR_ACCESS_DENIED' });
     expect(statesIn(versionsOf('orders'))).toEqual([...Array(12).fill(false), true]);
   });
 

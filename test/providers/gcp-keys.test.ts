@@ -119,7 +119,7 @@ describe('disabling and enabling', () => {
       parent === nameOf('first') ? fail(status.PERMISSION_DENIED, 'No.') : answer(),
     );
     await expect(
-      provider.setKeyEnabled(false, callFor('orders', {}, ['first', 'second'])),
+      provider.setKeyEnabled(false, callFor('orders', {}, ['absent', 'first', 'second'])),
     ).rejects.toMatchObject({ code: 'ERR_ACCESS_DENIED' });
     expect(await provider.listKeys(orders().signal)).toEqual(['first', 'second']);
     server.habits.pageSize = undefined;

@@ -1,6 +1,7 @@
 import type { KeySpec as AwsKeySpec } from '@aws-sdk/client-kms';
 import { KmsError } from '../../errors.js';
 import type { KeyAlgorithm, ProviderKeyInfo } from '../provider.js';
+import { onEvery } from '../several-keys.js';
 import type { AwsClient } from './client.js';
 import { badReply } from './errors.js';
 import { logicalName, parseKeyArn, type KeyName } from './names.js';
@@ -91,20 +92,16 @@ export async function rotateKey(client: AwsClient, name: KeyName, signal: AbortS
   if (!reply.KeyId) throw badReply('RotateKeyOnDemand', name.text);
 }
 
-/** Changes all that it can before it reports a failure, so that one bad name leaves no other key enabled. */
 export async function setKeysEnabled(
   client: AwsClient,
   names: readonly KeyName[],
   enabled: boolean,
   signal: AbortSignal,
 ): Promise<void> {
-  const outcomes = await Promise.allSettled(
-    names.map(async (name) => {
-      const { info } = await describeKey(client, name, signal);
-      // Such a key is unusable already, and KMS refuses to disable it.
-      if (!enabled && info.keyState === 'PendingDeletion') return;
-      await client.send(enabled ? 'EnableKey' : 'DisableKey', { KeyId: info.id }, signal);
-    }),
-  );
-  for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+  await onEvery(names, async (name) => {
+    const { info } = await describeKey(client, name, signal);
+    // Such a key is unusable already, and KMS refuses to disable it.
+    if (!enabled && info.keyState === 'PendingDeletion') return;
+    await client.send(enabled ? 'EnableKey' : 'DisableKey', { KeyId: info.id }, signal);
+  });
 }

@@ -1,6 +1,7 @@
 import type { KeyProperties, KeyVaultKey } from '@azure/keyvault-keys';
 import { KmsError, quote } from '../../errors.js';
 import type { KeyCall, KeySpec, ProviderKeyInfo } from '../provider.js';
+import { throwGravest } from '../several-keys.js';
 import { algorithmsOf, SCHEMES } from './algorithms.js';
 import { hasCode, isNoAnswer } from './errors.js';
 import { keyUrl, type KeyVersion, targetsOf } from './names.js';
@@ -93,11 +94,11 @@ export async function rotateKey(vault: Vault, { key, signal }: KeyCall): Promise
 
 /** The vault has no switch for a whole key, only one for each version. */
 export async function setKeyEnabled(vault: Vault, enabled: boolean, { key, signal }: KeyCall): Promise<void> {
-  let failure: KmsError | undefined;
+  const failures: unknown[] = [];
   // A key or version that refuses must not leave the others as they were.
   const note = (error: unknown): undefined => {
     if (isNoAnswer(error)) throw error;
-    failure ??= error as KmsError;
+    failures.push(error);
   };
   const update = (target: KeyVersion): Promise<unknown> =>
     vault.manage('update', target, signal, (client, options) =>
@@ -109,5 +110,5 @@ export async function setKeyEnabled(vault: Vault, enabled: boolean, { key, signa
       await Promise.all(batch.map((version) => update(version).catch(note)));
     }
   }
-  if (failure) throw failure;
+  throwGravest(failures);
 }

@@ -1,5 +1,6 @@
 import { KmsError } from '../../errors.js';
 import type { KeyAlgorithm, ProviderKeyInfo } from '../provider.js';
+import { throwGravest } from '../several-keys.js';
 import type { CryptoKey, GcpClient } from './client.js';
 import { badReply, hasCode, isAboutKey, NameTaken } from './errors.js';
 import { isSameKey, splitName } from './names.js';
@@ -103,16 +104,16 @@ export class GcpKeys {
 
   /** One key that refuses does not leave the others as they were. */
   async setEnabled(names: readonly string[], enabled: boolean, signal: AbortSignal): Promise<void> {
-    let failure: KmsError | undefined;
+    const failures: KmsError[] = [];
     for (const name of names) {
       try {
         await this.#setVersions(name, enabled, signal);
       } catch (error) {
         if (!isAboutKey(error)) throw error;
-        failure ??= error;
+        failures.push(error);
       }
     }
-    if (failure) throw failure;
+    throwGravest(failures);
   }
 
   async #setVersions(name: string, enabled: boolean, signal: AbortSignal): Promise<void> {
