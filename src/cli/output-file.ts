@@ -3,7 +3,7 @@ import { lstat, open, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
 import { errorName, quote } from '../errors.js';
-import { MAGIC } from '../providers/local/format.js';
+import { isKeystore } from '../providers/local/file-keystore.js';
 import { alreadyExists, Draft, sweep } from './draft.js';
 import { CLOSED_PIPE, fileError, usageError } from './errors.js';
 import { withoutProgress } from './progress.js';
@@ -77,14 +77,6 @@ export async function writeAll(fd: number, path: string, chunks: Chunks): Promis
       throw fileError('write', path, error);
     });
   }
-}
-
-async function isKeystore(path: string): Promise<boolean> {
-  const handle = await open(path).catch(() => undefined);
-  const start = Buffer.alloc(MAGIC.length);
-  await handle?.read(start).catch(() => undefined);
-  await handle?.close();
-  return start.equals(MAGIC);
 }
 
 async function toDevice(path: string, chunks: () => Chunks): Promise<void> {

@@ -41,6 +41,24 @@ describe('a backup', () => {
     await expect(backupKeystore(options, backup, { force: true })).rejects.toThrow(/the keystore itself/);
   });
 
+  test('replaces an earlier one only if no key is lost with that', async () => {
+    const { options, provider, backup, sample } = await filled();
+    const again = (more) =>
+      backupKeystore(options, backup, { force: true, passphrase: 'in the safe', ...more });
+    await again();
+    await provider.rotateKey(callFor('orders'));
+    expect((await again()).versions).toBe(2);
+    await expect(again({ passphrase: 'another' })).rejects.toThrow(/has another passphrase/);
+
+    rmSync(options.path);
+    await protect(open(options), 'orders');
+    await expect(again()).rejects.toMatchObject({
+      code: 'ERR_CONFLICT',
+      message: expect.stringContaining('that holds keys'),
+    });
+    await expectOpens(open({ path: backup, passphrase: 'in the safe' }), sample);
+  });
+
   test('is not made of a keystore that is missing or will not open', async () => {
     const { options, backup } = await filled();
     await expect(backupKeystore(newOptions(), backup)).rejects.toThrow(/does not exist/);

@@ -3,7 +3,7 @@ import { resolve } from 'node:path';
 import { errorName, KmsError, quote, unavailable } from '../../errors.js';
 import { closed } from '../held-key.js';
 import { emptyContents, type Contents } from './contents.js';
-import { CHECKSUM_BYTES, damaged, encode, MAX_FILE_BYTES } from './format.js';
+import { CHECKSUM_BYTES, damaged, encode, MAGIC, MAX_FILE_BYTES } from './format.js';
 import type { Change, Keystore } from './keystore.js';
 import { updateFile } from './locked-file.js';
 import type { LocalOptions } from './options.js';
@@ -18,6 +18,15 @@ export function missingKeystore(label: string): KmsError {
     'ERR_KEY_NOT_FOUND',
     `${label} does not exist; check the path, restore a backup, or create it with its first key`,
   );
+}
+
+/** By its first bytes alone. */
+export async function isKeystore(path: string): Promise<boolean> {
+  const handle = await open(path).catch(() => undefined);
+  const start = Buffer.alloc(MAGIC.length);
+  await handle?.read(start).catch(() => undefined);
+  await handle?.close();
+  return start.equals(MAGIC);
 }
 
 /** A keystore on disk. Every use looks at the file, so that no key is used once it has left the disk. */

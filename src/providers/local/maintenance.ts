@@ -2,8 +2,8 @@ import { lstat, readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { errorName, KmsError, quote } from '../../errors.js';
 import { numberOf, resealed, withKeys, type Contents, type StoredKey } from './contents.js';
-import { FileKeystore, missingKeystore } from './file-keystore.js';
-import { decode, encode, scryptParameters } from './format.js';
+import { FileKeystore, isKeystore, missingKeystore } from './file-keystore.js';
+import { decode, encode, readHeader, scryptParameters } from './format.js';
 import { followLinks, updateFile } from './locked-file.js';
 import type { LocalOptions } from './options.js';
 import type { PassphraseOptions } from './passphrase.js';
@@ -25,7 +25,7 @@ export interface RestoreSummary extends KeystoreSummary {
 
 /**
  * Writes a sealed copy, which is itself a keystore, and reads it back. It has the keystore's passphrase
- * unless another is given. `force` lets it replace a file.
+ * unless another is given. `force` lets it replace a file, unless keys would be lost with that.
  */
 export async function backupKeystore(
   options: LocalOptions,
@@ -45,6 +45,7 @@ export async function backupKeystore(
   try {
     await checkDestination();
     const contents = await existing(store);
+    if (force) await checkSuperseded(path, contents, hasPassphrase(passphrase) ? passphrase : options);
     const write = async (master: MasterKey): Promise<void> => {
       // Resealing proves that every key opens, even where the master key stays the same.
       const bytes = encode(resealed(contents, master));
@@ -60,6 +61,29 @@ export async function backupKeystore(
   } catch (error) {
     if (error instanceof KmsError) throw error;
     throw new KmsError('ERR_IO', `cannot write the backup ${quote(path)} (${errorName(error)})`);
+  } finally {
+    store.close();
+  }
+}
+
+/** After a keystore is lost and a new one started, a scheduled backup must not replace the only old one. */
+async function checkSuperseded(path: string, by: Contents, passphrase: PassphraseOptions): Promise<void> {
+  if (!(await isKeystore(path))) return;
+  const refusal = (why: string): KmsError =>
+    new KmsError(
+      'ERR_CONFLICT',
+      `${quote(path)} is a keystore that ${why}; move it aside, or choose another name`,
+    );
+  const store = new FileKeystore(path, passphrase);
+  const read = async (): Promise<Contents | undefined> => {
+    const bytes = await readFile(path);
+    return readHeader(bytes, path).equals(by.master.header) ? decode(bytes, by.master, path) : store.read();
+  };
+  try {
+    const older = await read().catch(() => undefined);
+    if (!older) throw refusal('is damaged or has another passphrase, and may hold keys that this one lacks');
+    const kept = new Set(versionIds(by));
+    if (versionIds(older).some((id) => !kept.has(id))) throw refusal('holds keys that this one lacks');
   } finally {
     store.close();
   }
@@ -90,7 +114,7 @@ export async function restoreKeystore(
     return {
       ...summary(store.path, after),
       addedKeys: [...after.keys.keys()].filter((name) => !before.keys.has(name)).sort(),
-      addedVersions: countVersions(after) - countVersions(before),
+      addedVersions: versionIds(after).length - versionIds(before).length,
     };
   } finally {
     store.close();
@@ -170,10 +194,10 @@ function hasPassphrase({ passphrase, passphraseFile, passphraseCommand }: Passph
   return (passphrase ?? passphraseFile ?? passphraseCommand) !== undefined;
 }
 
-function countVersions({ keys }: Contents): number {
-  return [...keys.values()].reduce((count, key) => count + key.versions.length, 0);
+function versionIds({ keys }: Contents): string[] {
+  return [...keys.values()].flatMap(({ versions }) => versions.map(({ id }) => id));
 }
 
 function summary(path: string, contents: Contents): KeystoreSummary {
-  return { path, keys: contents.keys.size, versions: countVersions(contents) };
+  return { path, keys: contents.keys.size, versions: versionIds(contents).length };
 }
