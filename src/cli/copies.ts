@@ -19,7 +19,10 @@ export async function copiesIn(
   return Object.fromEntries(
     Object.entries(providers).map(([name, copy]) => [
       name,
-      copy.code === 'ERR_UNSUPPORTED' ? { status: 'unchecked' } : copy,
+      // At any other provider, this code means a copy that it cannot open.
+      copy.code === 'ERR_UNSUPPORTED' && kms.getProvider(name).type === 'rsa'
+        ? { status: 'unchecked' }
+        : copy,
     ]),
   );
 }

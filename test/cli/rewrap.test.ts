@@ -41,18 +41,35 @@ test('a write during an outage warns, shows as missing, and after rewrap opens w
   }
 });
 
-test('a file stays if a new copy does not open', async () => {
+test.each(['AccessDeniedException', 'UnsupportedOperationException'])(
+  'a file stays, and fails its check, if a copy is refused with %s',
+  async (refusal) => {
+    const home = await withAws();
+    await home.seal('data/a.enc', 'text');
+    const before = home.read('data/a.enc');
+    home.hooks.Decrypt = () => {
+      throw new Refusal(refusal);
+    };
+    expect(await home.run('check data')).toMatchObject({
+      code: 1,
+      stdout: expect.stringMatching(/failed +failed +ok/),
+    });
+    expect(await home.run('rewrap data')).toMatchObject({
+      code: 6,
+      stderr: expect.stringContaining('does not verify: aws-kms'),
+    });
+    expect([home.list('data'), home.read('data/a.enc')]).toEqual([['a.enc'], before]);
+  },
+);
+
+test('a configuration that lacks a provider warns once that copies are dropped', async () => {
   const home = await withAws();
-  await home.seal('data/a.enc', 'text');
-  const before = home.read('data/a.enc');
-  home.hooks.Decrypt = () => {
-    throw new Refusal('AccessDeniedException');
-  };
-  expect(await home.run('rewrap data')).toMatchObject({
-    code: 6,
-    stderr: expect.stringContaining('does not verify: aws-kms'),
-  });
-  expect([home.list('data'), home.read('data/a.enc')]).toEqual([['a.enc'], before]);
+  for (const name of ['a', 'b']) await home.seal(`data/${name}.enc`, name);
+  expect((await home.ok('rewrap data')).stderr).toBe('');
+  home.write('polykms.yaml', { providers: { local: keystore() } });
+  expect((await home.ok('rewrap data')).stderr).toMatch(
+    /^warning: .* had 2 copies, and now opens only with local;.*\n$/,
+  );
 });
 
 test.each(['other', 'first'])(

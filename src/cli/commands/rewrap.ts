@@ -4,6 +4,7 @@ import { dirname } from 'node:path';
 import type { Command } from 'commander';
 import type { KMSOptions } from '../../config/options.js';
 import type { Context } from '../../context.js';
+import { inspect } from '../../envelope/inspect.js';
 import { quote } from '../../errors.js';
 import type { KMSIntegrationService } from '../../service.js';
 import { contextOption } from '../arguments.js';
@@ -20,7 +21,7 @@ import { copiesIn, shortfall } from '../copies.js';
 import { Draft, sweep } from '../draft.js';
 import { CliError, fileError, usageError } from '../errors.js';
 import { InputFile, NO_FOLLOW } from '../input-file.js';
-import { digestOf, FOREIGN_KEY_OPTION, keyOf, looksEncrypted, through } from '../message-file.js';
+import { digestOf, FOREIGN_KEY_OPTION, headerOf, keyOf, looksEncrypted, through } from '../message-file.js';
 import { writeAll } from '../output-file.js';
 import { JSON_OPTION, warn } from '../output.js';
 import { withService } from '../session.js';
@@ -52,6 +53,8 @@ export function define(rewrap: Command): void {
 }
 
 class Rewrapper {
+  #hasWarned = false;
+
   constructor(
     private readonly kms: KMSIntegrationService,
     private readonly settings: KMSOptions,
@@ -72,7 +75,15 @@ class Rewrapper {
       if (onlyDegraded && !shortfall(await copiesIn(this.kms, input, keyId, context), this.settings)) {
         return { status: 'skipped', reason: 'it has all its copies' };
       }
-      return { status: 'ok', ...{ keyId, providers: await this.#replace(input, keyId) } };
+      const { copies } = inspect(await headerOf(input));
+      const providers = await this.#replace(input, keyId);
+      if (providers.length < copies.length && !this.#hasWarned) {
+        this.#hasWarned = true;
+        warn(
+          `${quote(path)} had ${copies.length} copies, and now opens only with ${providers.join(', ')}; unless that is meant, rewrap again with the full configuration`,
+        );
+      }
+      return { status: 'ok', ...{ keyId, providers } };
     };
     return InputFile.use(path, rewrap, NO_FOLLOW);
   }
