@@ -34,6 +34,8 @@ export interface Header {
   readonly tag: Buffer;
 }
 
+const NO_MESSAGE = 'this is not an encrypted message';
+
 const layouts = {
   1: { suiteAt: 2, contextAt: 20, afterCopies: 10 + IV_BYTES + TAG_BYTES },
   2: { suiteAt: 1, contextAt: 35, afterCopies: 37 + TAG_BYTES },
@@ -61,7 +63,8 @@ export function headerLength(bytes: Buffer): number {
 export function parseHeader(message: Buffer): Header {
   const length = headerLength(message);
   if (length > message.length) {
-    throw invalid(message.length ? 'the message ends inside its header' : 'the ciphertext is empty');
+    if (message.length === 0) throw invalid('the ciphertext is empty');
+    throw invalid(startsWithVersion(message) ? 'the message ends inside its header' : NO_MESSAGE);
   }
   const bytes = Buffer.from(message.subarray(0, length));
   const suite = suiteOf(bytes);
@@ -95,14 +98,16 @@ export function parseHeader(message: Buffer): Header {
   return { bytes, suite, messageId, context, copies, keyFields, frameLength, commitment, covered, iv, tag };
 }
 
+function startsWithVersion(bytes: Buffer): boolean {
+  return bytes[0] === 2 || (bytes[0] === 1 && (bytes[1] ?? 0x80) === 0x80);
+}
+
 function suiteOf(bytes: Buffer): Suite {
-  const version = bytes[0];
-  if (version !== 2 && !(version === 1 && bytes[1] === 0x80)) {
+  if (!startsWithVersion(bytes)) {
     const inBase64 = /^(Ag[RV]4|AYA[A-D])/.test(bytes.toString('latin1', 0, 4));
-    throw invalid(
-      inBase64 ? 'the message is in base64; decode it first' : 'this is not an encrypted message',
-    );
+    throw invalid(inBase64 ? 'the message is in base64; decode it first' : NO_MESSAGE);
   }
+  const version = bytes[0] as 1 | 2;
   const id = bytes.readUInt16BE(layouts[version].suiteAt);
   const suite = SUITES.get(id);
   if (suite?.version !== version) throw invalid(`the message has the unknown suite ${suiteName(id)}`);

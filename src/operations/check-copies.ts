@@ -24,8 +24,13 @@ export async function checkCopies(engine: Engine, call: Call, message: Buffer): 
   const binding = reading.binding();
   const outcomes = await Outcomes.of(engine.providers, async (provider) => {
     const copies = copiesOf(provider, reading.header.copies, call.keyId);
-    if (copies.length === 0) throw new KmsError('ERR_NO_USABLE_COPY', 'the message holds no copy for it');
-    if (provider.adapter.writeOnly) throw unsupported('open its copy here, since it holds only a public key');
+    if (copies.length === 0) throw noCopy();
+    if (provider.adapter.writeOnly) {
+      // Keys that share a name claim each other's copies, and a public key cannot tell which is its own.
+      const claimants = engine.writers.filter((each) => copiesOf(each, copies, call.keyId).length > 0);
+      if (copies.length < claimants.length) throw noCopy();
+      throw unsupported('open its copy here, since it holds only a public key');
+    }
     wipe(await openCopies(provider, copies, binding, (dataKey) => reading.fits(dataKey), call.signal));
   });
   const statuses = Object.entries(outcomes.noteOn(call).report(() => ({}))).map(
@@ -38,4 +43,8 @@ export async function checkCopies(engine: Engine, call: Call, message: Buffer): 
     },
   );
   return { providers: Object.fromEntries(statuses) };
+}
+
+function noCopy(): KmsError {
+  return new KmsError('ERR_NO_USABLE_COPY', 'the message holds no copy for it');
 }

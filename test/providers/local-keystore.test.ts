@@ -125,10 +125,10 @@ describe('the file', () => {
     const provider = open(options);
     const call = callFor('orders');
     await provider.prepare();
+    await expect(provider.setKeyEnabled(true, call)).rejects.toMatchObject({ code: 'ERR_IO' });
     for (const attempt of [
       () => provider.wrap(Buffer.alloc(32), call),
       () => provider.rotateKey(call),
-      () => provider.setKeyEnabled(true, call),
       () => provider.listKeys(),
       () => provider.ping(),
     ]) {

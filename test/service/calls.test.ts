@@ -1,8 +1,10 @@
 import { generateKeyPairSync, randomBytes } from 'node:crypto';
+import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { inspect } from '../../src/index.js';
 import { flipped } from '../providers/conformance.js';
 import { codeOf, failureOf, hold, OwnProvider, service } from '../support/services.js';
+import { tempFolder } from '../support/temp.js';
 
 function setUp(options = {}) {
   const [a, b] = [new OwnProvider(), new OwnProvider()];
@@ -110,6 +112,14 @@ describe('encrypt and decrypt', () => {
     const text = (await kms.encrypt('k', 'x')).ciphertext.toString('base64');
     expect(await codeOf(kms.decrypt('k', text))).toBe('ERR_INVALID_ARGUMENT');
     expect((await failureOf(kms.decrypt('k', Buffer.from(text)))).message).toMatch(/base64/);
+  });
+
+  test.each([
+    ['6162', 'not an encrypted message'],
+    ['0204', 'ends inside its header'],
+    ['01', 'ends inside its header'],
+  ])('tell a few bytes of something else from the start of a message: %s', async (hex, cause) => {
+    expect((await failureOf(setUp().kms.decrypt('k', Buffer.from(hex, 'hex')))).message).toContain(cause);
   });
 });
 
@@ -247,6 +257,28 @@ test('a break-glass key does not make a disabled key look enabled', async () => 
   await kms.generateKey('k');
   expect((await kms.disableKey('k')).complete).toBe(true);
   expect((await kms.getKeyInfo('k')).keyState).toBe('Disabled');
+});
+
+test('a keystore that is not there does not pass for a disabled key', async () => {
+  const away = { path: join(tempFolder(), 'unmounted/local.keystore'), passphrase: 'a passphrase' };
+  const kms = service({ providers: { here: { ephemeral: true }, away }, fallbackOrder: ['here'] });
+  await kms.generateKey('k');
+  expect(await kms.disableKey('k')).toMatchObject({
+    complete: false,
+    providers: { here: { status: 'ok' }, away: { status: 'failed', code: 'ERR_IO' } },
+  });
+});
+
+test("a public key does not take its namesake's copy for its own", async () => {
+  const [first, second] = [0, 1].map(() => ({
+    publicKey: generateKeyPairSync('rsa', { modulusLength: 2048 }).publicKey,
+  }));
+  const own = new OwnProvider();
+  const { ciphertext } = await service({ providers: { own, first } }).encrypt('k', 'x');
+  const kms = service({ providers: { own, first, second } });
+  expect((await kms.checkCopies('k', ciphertext)).providers.second).toEqual({ status: 'missing' });
+  const mended = await kms.rewrap('k', ciphertext);
+  expect((await kms.checkCopies('k', mended.ciphertext)).providers.second.code).toBe('ERR_UNSUPPORTED');
 });
 
 test('the audit log gives the newest entries, oldest first, with their actor', async () => {

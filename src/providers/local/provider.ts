@@ -125,6 +125,8 @@ export class LocalProvider implements Provider {
   }
 
   async setKeyEnabled(enabled: boolean, { key, signal }: KeyCall): Promise<void> {
+    // Not "no such key", which would pass for a revocation: the file may be on a volume that is not mounted.
+    if (!(await this.#store.read())) throw new KmsError('ERR_IO', missingKeystore(this.#store.label).message);
     const set = (contents: Contents): Contents => {
       // One stale name in a mapping must not keep the others from being disabled.
       const held = namesOf(key).filter((name) => contents.keys.has(name));
