@@ -19,6 +19,7 @@ const OUTCOMES: Partial<Record<ErrorCode, readonly [exitCode: number, hint?: str
   ERR_CONTEXT_MISMATCH: [4, '"polykms inspect" shows the key and context of a message'],
   ERR_LIMIT_EXCEEDED: [4],
   ERR_KEY_NOT_FOUND: [5, '"polykms keys list" shows the keys, and "polykms keys create" makes one'],
+  ERR_NOT_FOUND: [5],
   ERR_KEY_DISABLED: [5, '"polykms keys enable" turns a key back on'],
   ERR_ACCESS_DENIED: [5, 'check the permissions of the credentials in use'],
   ERR_NO_USABLE_COPY: [5, '"polykms inspect" shows which providers hold a copy; configure one of them'],

@@ -21,10 +21,10 @@ export async function openSecrets(
   kms: KMSIntegrationService,
   options: SecretsOptions = {},
 ): Promise<Secrets> {
-  if (!(kms as Partial<KMSIntegrationService> | undefined)?.tracker || !isRecord(options as unknown)) {
+  if (!(kms as Partial<KMSIntegrationService> | undefined)?.tracker || !isRecord(options)) {
     throw badArgument('openSecrets takes a KMSIntegrationService, then its options');
   }
-  const { keyId, keyrings: given, ...rest } = options;
+  const { keyId, keyrings: given, ...rest }: SecretsOptions = options;
   if (keyId !== undefined) checkKeyId(keyId);
   if (given !== undefined) {
     if (!(given instanceof Keyrings) || given.kms !== kms) {

@@ -6,6 +6,12 @@ const MAX_PATH_LENGTH = 512;
 /** A path has one spelling. Nothing is decoded, folded or resolved, so what is checked is what is stored. */
 export function checkPath(path: unknown): string {
   if (typeof path !== 'string') throw badArgument("a secret's path must be a string");
+  // These two do not quote it: it may be a value that was given in the wrong place.
+  if (path.length > MAX_PATH_LENGTH)
+    throw badArgument(`a secret's path has at most ${MAX_PATH_LENGTH} characters`);
+  if (/[^\w./-]/.test(path)) {
+    throw badArgument("a secret's path holds only A-Z, a-z, digits, dots, hyphens, underscores and slashes");
+  }
   const problem = problemWith(path);
   if (problem) throw badArgument(`the path ${quote(path)} ${problem}`);
   return path;
@@ -24,8 +30,6 @@ export function joinPaths(prefix: string, rest: string): string {
 
 function problemWith(path: string): string | undefined {
   if (path === '') return 'is empty';
-  if (path.length > MAX_PATH_LENGTH) return `is over ${MAX_PATH_LENGTH} characters`;
-  if (/[^\w./-]/.test(path)) return 'may hold only A-Z, a-z, digits, dots, hyphens, underscores and slashes';
   const segments = path.split('/');
   if (segments.includes('')) return 'has a slash at its start, at its end or after another';
   if (segments.some((segment) => /^\.+$/.test(segment))) return 'has a segment of dots alone';

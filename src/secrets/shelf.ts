@@ -121,6 +121,7 @@ export class Shelf {
       } else {
         await versions.where('version', '=', version).execute();
       }
+      if (this.database.kind === 'sqlite') await rows.rebuildVersions(tx);
     });
     await this.database.checkpoint(true).catch(({ code, message }: KmsError) => {
       throw new KmsError(

@@ -1,0 +1,201 @@
+import { isUtf8 } from 'node:buffer';
+import { type Command, Option } from 'commander';
+import { quote } from '../../errors.js';
+import { parseEnvFile } from '../../secrets/env-file.js';
+import type { SecretSummary } from '../../secrets/index.js';
+import { parseJsonText } from '../../secrets/json-text.js';
+import { checkPath } from '../../secrets/paths.js';
+import { MAX_VALUE_BYTES } from '../../secrets/value.js';
+import { decodeText } from '../../text-file.js';
+import { wholeNumber } from '../arguments.js';
+import { usageError } from '../errors.js';
+import { readInput } from '../input-file.js';
+import { writeOutput } from '../output-file.js';
+import { count, JSON_OPTION, print, printJson, printTable, report, warn } from '../output.js';
+import { askHidden } from '../prompt.js';
+import { prefixFrom, scopeOf, withSecrets } from '../secrets.js';
+
+/** Room for UTF-16 and indentation. */
+const MAX_INPUT_BYTES = 4 * MAX_VALUE_BYTES;
+const MAX_ENV_FILE_BYTES = 2 ** 20;
+
+interface Options {
+  json?: boolean;
+  raw?: boolean;
+  key?: string;
+  ifVersion?: number;
+  secretVersion?: number;
+  deleted?: boolean;
+  confirm?: string;
+  prefix?: string;
+}
+
+type Action = (argument: string, options: Options, command: Command) => Promise<void>;
+
+export function define(secret: Command): void {
+  const add = (usage: string, description: string, action: Action, json: string = JSON_OPTION[1]): Command =>
+    secret.command(usage).description(description).option(JSON_OPTION[0], json).action(action);
+  const key = ['-k, --key <name>', "the key for the store's first secret (default: default)"] as const;
+  const ifVersion = [
+    '--if-version <n>',
+    'only if this is the current version; 0 for none',
+    wholeNumber(0),
+  ] as const;
+  const raw = (description: string): Option => new Option('--raw', description).conflicts('json');
+
+  add(
+    'put <path>',
+    'write the next version, from standard input or a prompt',
+    put,
+    'read the value, and print the result, as JSON',
+  )
+    .option(...key)
+    .option(...ifVersion)
+    .addOption(raw('keep the text exactly, with its line ends'))
+    .allowExcessArguments();
+  add('get <path>', 'print a value', get)
+    .option('--secret-version <n>', 'an earlier version', wholeNumber(1))
+    .addOption(raw('add no newline'));
+  add('list [prefix]', 'list paths, without values', list).option('--deleted', 'list deleted secrets too');
+  add('info <path>', "list a secret's versions, without values", info);
+  add('delete <path>', 'hide a secret, until it is undeleted or put again', remove).option(...ifVersion);
+  add('undelete <path>', 'bring a deleted secret back', undelete);
+  add('destroy <path>', 'erase every version for good', destroy)
+    .option('--secret-version <n>', 'only this earlier version', wholeNumber(1))
+    .requiredOption('--confirm <path>', 'the path once more');
+  add('import <file>', 'write every variable in a .env file, or none', importFile)
+    .option('--prefix <path>', 'the path to put them below', '/')
+    .option(...key)
+    .option(...ifVersion);
+}
+
+async function put(path: string, options: Options, command: Command): Promise<void> {
+  if (command.args.length > 1 || path.includes('=')) {
+    throw usageError(
+      "a value is never an argument, because other users and the shell's history see those",
+      'give the path alone, and type the value or send it on standard input',
+    );
+  }
+  const value = await readValue(checkPath(path), options);
+  const { ifVersion } = options;
+  const result = await withSecrets(command, (secrets) => secrets.put(path, value, { ifVersion }), options);
+  report(options, result, () => print(`Wrote version ${result.version} of ${quote(path)}.`));
+}
+
+async function readValue(path: string, { json, raw }: Options): Promise<unknown> {
+  const text = process.stdin.isTTY ? await askValue(path) : await readText('-', MAX_INPUT_BYTES, raw);
+  if (json) return parseJsonText(text);
+  const value = raw ? text : text.replace(/\n$/, '');
+  // This is what a command that failed leaves in a pipe.
+  if (value === '') throw usageError('the value is empty', 'to store empty text, send "" with --json');
+  return value;
+}
+
+async function askValue(path: string): Promise<string> {
+  const line = await askHidden(`Value for ${quote(path)}, on one line: `);
+  // The first line of a pasted key or certificate would otherwise be stored as all of it.
+  if (!line.startsWith('-----BEGIN') || line.includes('-----END')) return line;
+  throw usageError('the prompt takes one line', 'send a value of several lines on standard input');
+}
+
+async function readText(path: string, maxBytes: number, exactly = false): Promise<string> {
+  const bytes = await readInput(path, maxBytes);
+  try {
+    if (!exactly) return decodeText(bytes, path);
+    if (isUtf8(bytes)) return bytes.toString();
+  } catch {
+    // Refused below, as input and not as configuration.
+  } finally {
+    bytes.fill(0);
+  }
+  throw usageError(
+    `${path === '-' ? 'standard input' : quote(path)} is not text in UTF-8${exactly ? '' : ' or UTF-16'}`,
+    'save text as UTF-8, and encode other data in base64',
+  );
+}
+
+async function get(path: string, options: Options, command: Command): Promise<void> {
+  const secret = await withSecrets(command, (secrets) =>
+    secrets.get(path, { version: options.secretVersion }),
+  );
+  const { value } = secret;
+  if (options.json || typeof value !== 'string') printJson(options.json ? secret : value);
+  else if (process.stdout.isTTY) value.split('\n').forEach((line) => print(line));
+  else await writeOutput('-', options.raw ? value : `${value}\n`);
+}
+
+async function list(prefix = '/', options: Options, command: Command): Promise<void> {
+  const found = await withSecrets(command, (secrets) =>
+    secrets.list(prefixFrom(prefix), { includeDeleted: options.deleted }),
+  );
+  report(options, found, () =>
+    found.length > 0 ? printSummaries(found) : print('There are no secrets here.'),
+  );
+}
+
+async function info(path: string, options: Options, command: Command): Promise<void> {
+  const found = await withSecrets(command, (secrets) => secrets.info(path));
+  report(options, found, () => {
+    printSummaries([found]);
+    print();
+    printTable([
+      ['VERSION', 'WRITTEN'],
+      ...found.versions.map(({ version, createdAt }) => [version, createdAt]),
+    ]);
+  });
+}
+
+function printSummaries(secrets: readonly SecretSummary[]): void {
+  printTable([
+    ['PATH', 'VERSION', 'UPDATED'],
+    ...secrets.map(({ path, version, updatedAt, deleted }) => [
+      path,
+      version,
+      updatedAt,
+      deleted ? 'deleted' : '',
+    ]),
+  ]);
+}
+
+async function remove(path: string, options: Options, command: Command): Promise<void> {
+  const result = await withSecrets(command, (secrets) =>
+    secrets.delete(path, { ifVersion: options.ifVersion }),
+  );
+  report(options, result, () => print(`Deleted ${quote(path)}. "polykms secret undelete" brings it back.`));
+}
+
+async function undelete(path: string, options: Options, command: Command): Promise<void> {
+  const result = await withSecrets(command, (secrets) => secrets.undelete(path));
+  report(options, result, () => print(`${quote(path)} is back, at version ${result.version}.`));
+}
+
+async function destroy(path: string, options: Options, command: Command): Promise<void> {
+  const { confirm, secretVersion: version } = options;
+  if (confirm !== path) throw usageError('--confirm must repeat the path');
+  await withSecrets(command, (secrets) => secrets.destroy(path, { version }));
+  const what = version === undefined ? 'every version' : `version ${version}`;
+  report(options, { path, version, destroyed: true }, () =>
+    print(`Destroyed ${what} of ${quote(path)}. Backups made before now still hold it.`),
+  );
+}
+
+async function importFile(file: string, options: Options, command: Command): Promise<void> {
+  const prefix = prefixFrom(options.prefix!);
+  const name = file === '-' ? 'standard input' : quote(file);
+  const { values, warnings } = parseEnvFile(await readText(file, MAX_ENV_FILE_BYTES), name);
+  if (values.size === 0) throw usageError(`${name} sets no variable`);
+  const { ifVersion } = options;
+  const written = await withSecrets(
+    command,
+    (secrets) => scopeOf(secrets, prefix).putMany(Object.fromEntries(values), { ifVersion }),
+    options,
+  );
+  warnings.forEach(warn);
+  const whole = written.map((secret) => ({
+    ...secret,
+    path: prefix ? `${prefix}/${secret.path}` : secret.path,
+  }));
+  report(options, whole, () =>
+    print(`Wrote ${count(whole.length, 'secret')}${prefix && ` below ${quote(prefix)}`}.`),
+  );
+}

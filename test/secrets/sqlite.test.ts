@@ -1,0 +1,88 @@
+import { copyFileSync, readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { openSecrets } from '../../src/secrets/index.js';
+import { tempFolder } from '../support/temp.js';
+import { secretsSuite } from './suite.js';
+import { codeOf, opened, tablesOf } from './support.js';
+
+const storeIn = (folder) => `sqlite:${join(folder, 'store.db')}`;
+
+secretsSuite(() => storeIn(tempFolder()));
+
+test('no part of a destroyed value stays in the file or its log', async () => {
+  const folder = tempFolder();
+  const { store, secrets } = await opened(storeIn(folder));
+  // Many rows of mixed sizes, so that SQLite moves them between pages as others go.
+  const paths = Array.from({ length: 300 }, (_, index) => `s${(index * 7919) % 300}`);
+  await secrets.putMany(
+    Object.fromEntries(paths.map((path, n) => [path, 'x'.repeat(n % 50 ? (n * 37) % 400 : 9000)])),
+  );
+  const rows = await (await tablesOf(store)).selectFrom('polykms_secret_versions').selectAll().execute();
+  const left = () => {
+    const bytes = readdirSync(folder)
+      .map((name) => readFileSync(join(folder, name), 'latin1'))
+      .join();
+    const isThere = ({ token }) =>
+      token
+        .slice(20)
+        .match(/.{24}/g)
+        .some((piece) => bytes.includes(piece));
+    return rows
+      .filter(isThere)
+      .map(({ path }) => path)
+      .sort();
+  };
+  expect(left()).toEqual(paths.toSorted());
+  for (const round of [1, 2, 3]) {
+    for (const path of paths.splice(0, 90)) await secrets.destroy(path);
+    expect(left(), `round ${round}`).toEqual(paths.toSorted());
+  }
+});
+
+test('the frozen store opens, and takes new versions', async () => {
+  const folder = tempFolder();
+  copyFileSync(new URL('../frozen/secrets/store-v1.db', import.meta.url), join(folder, 'store.db'));
+  const { secrets } = await opened(storeIn(folder));
+  expect((await secrets.get('team/app/db')).value).toEqual({ user: 'app', password: 'pässword 2' });
+  expect((await secrets.get('team/app/db', { version: 1 })).value).toBe('first');
+  expect(await codeOf(secrets.get('team/deleted'))).toBe('ERR_NOT_FOUND');
+  await secrets.undelete('team/deleted');
+  expect((await secrets.get('team/deleted')).value).toEqual([1, null]);
+  expect((await secrets.put('team/destroyed', 1, { ifVersion: 0 })).version).toBe(2);
+});
+
+test('tables of a later release are refused', async () => {
+  const { kms, store } = await opened(storeIn(tempFolder()));
+  await (
+    await tablesOf(store)
+  )
+    .updateTable('polykms_schemas')
+    .set({ version: 99 })
+    .where('name', '=', 'secrets')
+    .execute();
+  await expect(openSecrets(kms, { store })).rejects.toThrow(/later release/);
+});
+
+test('only the first write needs a key, and a write under another is refused', async () => {
+  const { kms, store, secrets } = await opened(storeIn(tempFolder()));
+  const keyless = await openSecrets(kms, { store });
+  await expect(keyless.put('a', 1)).rejects.toThrow(/first secret needs a key/);
+  await secrets.put('a', 1);
+  expect((await keyless.put('a', 2)).version).toBe(2);
+  const other = await openSecrets(kms, { store, keyId: 'other' });
+  await expect(other.put('a', 3)).rejects.toThrow(/under the key "main"/);
+});
+
+test('misspelled and mistyped options are refused', async () => {
+  const { kms, store, secrets } = await opened(storeIn(tempFolder()));
+  expect(await codeOf(openSecrets(kms, { store, key: 'main' }))).toBe('ERR_CONFIG');
+  expect(await codeOf(openSecrets(kms, { keyrings: {} }))).toBe('ERR_CONFIG');
+  for (const options of [{ cas: 1 }, { ifVersion: '1' }, { ifVersion: null }, { ifVersion: -1 }, 1]) {
+    expect(await codeOf(secrets.put('a', 1, options))).toBe('ERR_INVALID_ARGUMENT');
+  }
+  expect(await codeOf(secrets.destroy('a', { version: 0 }))).toBe('ERR_INVALID_ARGUMENT');
+  expect(await codeOf(secrets.put('a', 1, { signal: AbortSignal.abort() }))).toBe('ERR_ABORTED');
+  expect(() => secrets.scope('a', { default: 'b' })).toThrow(/fallback/);
+  expect(await secrets.list()).toEqual([]);
+});
