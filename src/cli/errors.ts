@@ -18,7 +18,10 @@ const OUTCOMES: Partial<Record<ErrorCode, readonly [exitCode: number, hint?: str
   ERR_INVALID_CIPHERTEXT: [4, 'the data is damaged or was never encrypted; "polykms inspect" shows a header'],
   ERR_CONTEXT_MISMATCH: [4, '"polykms inspect" shows the key and context of a message'],
   ERR_LIMIT_EXCEEDED: [4],
-  ERR_KEY_NOT_FOUND: [5, '"polykms keys list" shows the keys, and "polykms keys create" makes one'],
+  ERR_KEY_NOT_FOUND: [
+    5,
+    '"polykms keys list" shows the keys, and "polykms keys create" makes a new one, which opens no older data',
+  ],
   ERR_NOT_FOUND: [5],
   ERR_KEY_DISABLED: [5, '"polykms keys enable" turns a key back on'],
   ERR_ACCESS_DENIED: [5, 'check the permissions of the credentials in use'],
