@@ -22,6 +22,7 @@ RUN chmod +x /app/dist/cli/main.js \
 # The image's user "node", by number, which is how Kubernetes can tell that it is not root.
 USER 1000:1000
 WORKDIR /data
-EXPOSE 8080
+EXPOSE 8080 9464
 ENTRYPOINT ["polykms"]
-CMD ["serve", "--host", "0.0.0.0"]
+# The API stays on loopback until the configuration gives it a host, with TLS or a proxy.
+CMD ["serve", "--monitoring-host", "0.0.0.0", "--monitoring-port", "9464"]

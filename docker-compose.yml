@@ -26,7 +26,8 @@ services:
       localstack:
         condition: service_healthy
     entrypoint: [sh, -c]
-    command: ['polykms keys create orders && exec polykms serve --host 0.0.0.0']
+    # Nothing ends TLS here. Plain HTTP is for this stack alone, whose port is published only on loopback.
+    command: ['polykms keys create orders && exec polykms serve --behind-proxy --host 0.0.0.0']
     ports:
       - '127.0.0.1:${POLYKMS_PORT:-8080}:8080'
     environment:

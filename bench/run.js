@@ -4,7 +4,7 @@ import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { inOwnProcess } from './measure.js';
 
-const PARTS = ['small', 'fields', 'streams', 'memory', 'failover', 'import'];
+const PARTS = ['small', 'fields', 'streams', 'memory', 'failover', 'server', 'import'];
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,

@@ -9,6 +9,9 @@ providers:
   local:
     path: ${DATA_FOLDER}/local.keystore
 healthKey: orders
+store: sqlite:${DATA_FOLDER}/polykms.db
+server:
+  secretsKey: orders
 audit:
   file: ${DATA_FOLDER}/audit.jsonl
   key: ${POLYKMS_AUDIT_KEY}

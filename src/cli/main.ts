@@ -21,7 +21,9 @@ const COMMANDS: CommandEntry[] = [
   ['health', 'probe each provider', () => import('./commands/health.js')],
   ['drill', 'simulate the loss of each provider', () => import('./commands/drill.js')],
   ['audit', 'check an audit file', () => import('./commands/audit.js')],
-  ['serve', 'serve health checks and metrics over HTTP', () => import('./commands/serve.js')],
+  ['serve', 'serve the HTTP API, health checks and metrics', () => import('./commands/serve.js')],
+  ['token', "create, list and revoke the server's tokens", () => import('./commands/token.js')],
+  ['policy', "write, show and delete the server's policies", () => import('./commands/policy.js')],
   ['db', 'scan, migrate and verify the encrypted columns of a database', () => import('./commands/db.js')],
 ];
 

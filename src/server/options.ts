@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { check } from '../config/check.js';
+import { isKeyId, KEY_ID_RULE } from '../config/names.js';
 
 export interface ServerOptions {
   /** Any address but loopback needs `tls` or `behindProxy`. Default: `127.0.0.1`. */
@@ -14,6 +15,8 @@ export interface ServerOptions {
   trustedProxies?: readonly string[];
   /** Moves `/healthz`, `/readyz` and `/metrics` to a plain HTTP port of their own. Default host: `127.0.0.1`. */
   monitoring?: { host?: string; port: number };
+  /** The key that protects secrets. Only the store's first secret needs it. Default: `default`. */
+  secretsKey?: string;
   /** Bytes in a JSON body. Default: 1 MiB. */
   bodyLimit?: number;
   /** Default: 5000 requests a second for each token, and 20 failed sign-ins a minute for each address. */
@@ -46,6 +49,7 @@ const schema = z.strictObject({
     .refine((ranges) => !ranges.some((range) => range.endsWith('/0')), 'a range of /0 would trust everyone')
     .default([]),
   monitoring: z.strictObject({ host, port }).optional(),
+  secretsKey: z.string().refine(isKeyId, KEY_ID_RULE).default('default'),
   bodyLimit: z
     .int()
     .min(1024)

@@ -1,4 +1,5 @@
 import type { Keyrings } from '../keyrings/index.js';
+import type { Secrets } from '../secrets/index.js';
 import type { KMSIntegrationService } from '../service.js';
 import type { Access } from './access/access.js';
 import type { Authenticator } from './access/authenticator.js';
@@ -11,6 +12,7 @@ import type { StatusBoard } from './status/board.js';
 export interface Parts {
   readonly kms: KMSIntegrationService;
   readonly keyrings: Keyrings;
+  readonly secrets: Secrets;
   readonly access: Access;
   readonly authenticator: Authenticator;
   readonly gate: Gate;

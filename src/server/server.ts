@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyInstance } from 'fastify';
 import type { Keyrings } from '../keyrings/index.js';
 import { createMonitoringHandler } from '../monitoring/handler.js';
+import { openSecrets } from '../secrets/index.js';
 import { openAccess } from './access/access.js';
 import { Authenticator } from './access/authenticator.js';
 import { buildApp } from './app.js';
@@ -32,6 +33,10 @@ export async function startServer(keyrings: Keyrings, options: ServerOptions = {
 
   const access = await openAccess(keyrings);
   const { kms } = keyrings;
+  const secrets = await openSecrets(kms, { keyrings }).catch(async (error: unknown) => {
+    await access.close();
+    throw error;
+  });
   const { db } = access.database;
   const authenticator = new Authenticator(db, settings.revocationDelay);
   const gate = new Gate(authenticator, settings.rateLimit);
@@ -44,11 +49,11 @@ export async function startServer(keyrings: Keyrings, options: ServerOptions = {
     const deadline = performance.now() + LAST_WAIT;
     while (recorder.active > 0 && performance.now() < deadline) await sleep(10);
     await recorder.trail.close();
-    await access.close();
+    await Promise.all([secrets.close(), access.close()]);
   }
 
   try {
-    const parts = { kms, keyrings, access, authenticator, gate, recorder, status, settings };
+    const parts = { kms, keyrings, secrets, access, authenticator, gate, recorder, status, settings };
     const app = await buildApp(api.server, parts);
     await app.ready();
     const url = await api.listen(settings.host, settings.port, settings.behindProxy || !!settings.tls);

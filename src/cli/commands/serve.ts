@@ -1,45 +1,62 @@
-import { once } from 'node:events';
-import { createServer } from 'node:http';
-import type { AddressInfo } from 'node:net';
 import type { Command } from 'commander';
-import { errorName, quote } from '../../errors.js';
-import { createMonitoringHandler } from '../../monitoring/handler.js';
-import type { KMSIntegrationService } from '../../service.js';
+import { badConfig } from '../../config/check.js';
+import { type ConfigFile, resolveFrom } from '../../config/file.js';
+import { isMapping } from '../../config/variables.js';
+import type { KmsError } from '../../errors.js';
+import { type ServerOptions, startServer } from '../../server/index.js';
 import { wholeNumber } from '../arguments.js';
 import { CliError, usageError } from '../errors.js';
+import { withKeyrings } from '../keyrings.js';
 import { print } from '../output.js';
-import { withService } from '../session.js';
 
-interface Options {
-  host: string;
-  port: number;
+interface Flags {
+  host?: string;
+  port?: number;
+  behindProxy?: boolean;
+  monitoringHost?: string;
+  monitoringPort?: number;
 }
-
-/** Milliseconds that requests in flight get after a signal. */
-const GRACE = 2000;
 
 export function define(command: Command): void {
+  const port = wholeNumber(0, 65_535);
   command
-    .option('--host <address>', 'the address to listen on', '127.0.0.1')
-    .option('--port <number>', 'the port to listen on; 0 takes a free one', wholeNumber(0, 65_535), 8080)
-    .action((options: Options) => withService(command, (kms) => serve(kms, options)));
+    .option('--host <address>', 'the address to listen on (default: 127.0.0.1)')
+    .option('--port <number>', 'the port to listen on; 0 takes a free one (default: 8080)', port)
+    .option('--behind-proxy', 'state that a proxy ends TLS, which allows any address without server.tls')
+    .option('--monitoring-port <number>', 'move /healthz, /readyz and /metrics to this port', port)
+    .option('--monitoring-host <address>', 'the address of that port (default: 127.0.0.1)')
+    .action((flags: Flags) =>
+      withKeyrings(command, async (keyrings, _, config) => {
+        const server = await startServer(keyrings, optionsOf(config, flags)).catch((error: KmsError) => {
+          if (error.code !== 'ERR_IO') throw error;
+          throw new CliError(error.code, error.message, 'choose another --host or --port');
+        });
+        const stopped = new Promise((stop) => process.once('SIGTERM', stop).once('SIGINT', stop));
+        print(`Listening on ${server.url}`);
+        if (server.monitoringUrl !== server.url) print(`Monitoring on ${server.monitoringUrl}`);
+        await stopped;
+        await server.close();
+      }),
+    );
 }
 
-async function serve(kms: KMSIntegrationService, { host, port }: Options): Promise<void> {
-  // Node would take it for every interface, and it is what an unset variable gives.
-  if (host.trim() === '') throw usageError('--host is empty');
-  const server = createServer(createMonitoringHandler(kms));
-  await once(server.listen(port, host), 'listening').catch((error: unknown) => {
-    const message = `cannot listen on ${quote(host)}, port ${port} (${errorName(error)})`;
-    throw new CliError('ERR_IO', message, 'choose another --host or --port');
-  });
-  const stopped = new Promise((stop) => process.once('SIGTERM', stop).once('SIGINT', stop));
-  const bound = server.address() as AddressInfo;
-  print(
-    `Listening on http://${bound.family === 'IPv6' ? `[${bound.address}]` : bound.address}:${bound.port}`,
-  );
-
-  await stopped;
-  setTimeout(() => server.closeAllConnections(), GRACE).unref();
-  await once(server.close(), 'close');
+/** The `server` section, with the flags over it. The server checks the result. */
+function optionsOf(config: ConfigFile, flags: Flags): ServerOptions {
+  const { host, port, behindProxy, monitoringHost, monitoringPort } = flags;
+  if (host?.trim() === '') throw usageError('--host is empty');
+  const section = config.server ?? {};
+  if (!isMapping(section)) throw badConfig('server: expected a mapping');
+  const given = (values: object): object =>
+    Object.fromEntries(Object.entries(values).filter(([, value]) => value !== undefined));
+  const options = { ...section, ...given({ host, port, behindProxy }) } as Record<string, unknown>;
+  if ((monitoringHost ?? monitoringPort) !== undefined)
+    options.monitoring = {
+      ...(section.monitoring as object),
+      ...given({ host: monitoringHost, port: monitoringPort }),
+    };
+  if (isMapping(options.tls)) {
+    for (const [name, path] of Object.entries(options.tls))
+      if (typeof path === 'string' && path !== '') options.tls[name] = resolveFrom(config.folder, path);
+  }
+  return options;
 }

@@ -12,7 +12,7 @@ import { denied } from '../access/principal.js';
 import type { Parts } from '../parts.js';
 import { type Call, route } from '../route.js';
 import { CONTEXT_HEADER, contextHeader, relay } from '../streams.js';
-import { base64, bytes, context, names, OUR_PREFIX } from './schemas.js';
+import { base64, bytes, context, names, OUR_PREFIX, takeBase64 } from './schemas.js';
 
 const stored = z.strictObject({ ciphertext: bytes, context: context.optional() });
 const written = z.object({ ciphertext: base64, providers: names, degraded: z.boolean() });
@@ -96,13 +96,6 @@ export function messageRoutes(app: FastifyInstance, parts: Parts): void {
       return replyWith(call, await kms.rewrap(call.params.key, ciphertext, optionsOf(call)));
     },
   });
-}
-
-/** Encodes the bytes, and wipes them. */
-export function takeBase64(plaintext: Buffer): string {
-  const text = plaintext.toString('base64');
-  wipe(plaintext);
-  return text;
 }
 
 function optionsOf({ body, actor, request }: Call<{ context?: Context }>): CryptoOptions {

@@ -1,9 +1,10 @@
 import { z } from 'zod';
+import { wipe } from '../../key-bytes.js';
 import type { KeyringInfo } from '../../keyrings/index.js';
 import { pathOf } from '../access/policy.js';
 import type { Principal } from '../access/principal.js';
 
-/** Starts the context keys that bind keyring versions, backups, fields and secrets to their places. */
+/** Starts the context keys that bind keyring versions, backups and secrets to their places. */
 export const OUR_PREFIX = 'polykms-';
 
 export const names = z.array(z.string()).readonly();
@@ -19,6 +20,13 @@ export const bytes = base64.transform((text, issues) => {
   issues.addIssue('expected base64, with padding');
   return z.NEVER;
 });
+
+/** Encodes the bytes, and wipes them. */
+export function takeBase64(plaintext: Buffer): string {
+  const text = plaintext.toString('base64');
+  wipe(plaintext);
+  return text;
+}
 
 export const context = z
   .record(z.string(), z.string())
