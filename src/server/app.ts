@@ -46,7 +46,9 @@ export async function buildApp(server: Server, parts: Parts): Promise<FastifyIns
     if (status === 429 || status === 503) reply.header('retry-after', (error as HttpError).retryAfter ?? 1);
     if (status === 401) reply.header('www-authenticate', 'Bearer realm="polykms"');
     const page =
-      status === 401 ? request.routeOptions.config?.route?.unauthenticated?.(request, reply) : undefined;
+      status === 401 || (status === 429 && !request.exchange.principal)
+        ? request.routeOptions.config?.route?.unauthenticated?.(request, reply)
+        : undefined;
     return page ?? JSON.stringify(replyFor(error, request.id));
   }
 

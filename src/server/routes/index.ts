@@ -1,4 +1,5 @@
 import type { FastifyInstance } from 'fastify';
+import { pageRoutes } from '../page/routes.js';
 import type { Parts } from '../parts.js';
 import { accessRoutes } from './access.js';
 import { fieldRoutes } from './fields.js';
@@ -18,4 +19,5 @@ export const ROUTES: readonly ((app: FastifyInstance, parts: Parts) => void)[] =
   secretRoutes,
   accessRoutes,
   reportRoutes,
+  pageRoutes,
 ];
