@@ -26,17 +26,28 @@ export function readersFor(stored: unknown, readers: readonly FallbackReader[]):
   });
 }
 
+/** The failures that a value alone can cause. */
+export const VALUE_FAULTS = [
+  'ERR_INVALID_CIPHERTEXT',
+  'ERR_CONTEXT_MISMATCH',
+  'ERR_LIMIT_EXCEEDED',
+  'ERR_INVALID_ARGUMENT',
+];
+
+/** The value is blamed only if every reader could judge it. */
 export async function readLegacy(
   stored: unknown,
   readers: readonly FallbackReader[],
   type: LegacyType,
 ): Promise<unknown> {
   const failures: string[] = [];
+  let outage: KmsError | undefined;
   for (const reader of readers) {
     let bytes: Buffer;
     try {
       bytes = await reader.decrypt(stored as never);
     } catch (error) {
+      if (error instanceof KmsError && !VALUE_FAULTS.includes(error.code)) outage ??= error;
       failures.push(errorName(error));
       continue;
     }
@@ -44,6 +55,7 @@ export async function readLegacy(
     if (value !== undefined) return value;
     throw new KmsError('ERR_INVALID_CIPHERTEXT', `a fallback reader's result is not of legacyType "${type}"`);
   }
+  if (outage) throw outage;
   throw new KmsError('ERR_INVALID_CIPHERTEXT', `no fallback reader opens the value (${failures.join(', ')})`);
 }
 

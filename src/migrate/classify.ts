@@ -1,6 +1,5 @@
 import { KmsError } from '../errors.js';
-import type { FallbackReader } from '../fields/options.js';
-import { readersFor, readLegacy, tokenText } from '../fields/stored.js';
+import { readersFor, readLegacy, tokenText, VALUE_FAULTS } from '../fields/stored.js';
 import { resemblesEncString } from './readers/bitwarden.js';
 import { resemblesFernet } from './readers/fernet.js';
 import { isUnsure } from './readers/reader.js';
@@ -13,14 +12,7 @@ export type Reading =
   | { readonly kind: 'plaintext' | 'legacy' | 'old' | 'current'; readonly value: unknown }
   | { readonly kind: 'unreadable'; readonly reason: Unreadable };
 
-/** The failures that a value alone can cause. */
-const VALUE_FAULTS = [
-  'ERR_INVALID_CIPHERTEXT',
-  'ERR_CONTEXT_MISMATCH',
-  'ERR_LIMIT_EXCEEDED',
-  'ERR_INVALID_ARGUMENT',
-];
-/** Those that a token can cause by the version that it names, but a provider or the store too. */
+/** The failures that a token can cause by the version that it names, but a provider or the store too. */
 const EITHER_FAULTS = ['ERR_KEY_NOT_FOUND', 'ERR_KEY_DISABLED', 'ERR_UNSUPPORTED'];
 
 export const unreadable = (reason: Unreadable): Reading => ({ kind: 'unreadable', reason });
@@ -59,14 +51,24 @@ async function readOther({ column, stored, parts }: Cell): Promise<Reading> {
   const legacy = parts && readersFor(parts, fallback).length > 0 ? parts : stored;
   const readers = readersFor(legacy, fallback);
   if (readers.length > 0) {
-    const attempt = new Attempt(readers);
+    // A value that opens is legacy for certain, even if it then is not of `legacyType`.
+    let hasOpened = false;
+    const watched = readers.map((reader) => ({
+      async decrypt(value: never) {
+        const bytes = await reader.decrypt(value);
+        hasOpened = true;
+        return bytes;
+      },
+    }));
     try {
-      const value = await readLegacy(legacy, attempt.readers, field.options.legacyType ?? 'string');
-      return { kind: 'legacy', value };
-    } catch {
-      if (attempt.outage) throw attempt.outage;
+      return {
+        kind: 'legacy',
+        value: await readLegacy(legacy, watched, field.options.legacyType ?? 'string'),
+      };
+    } catch (error) {
+      if (!hasCode(error, VALUE_FAULTS)) throw error;
     }
-    const isSure = attempt.opened || !readers.every((reader) => isUnsure(reader, legacy));
+    const isSure = hasOpened || !readers.every((reader) => isUnsure(reader, legacy));
     if (isSure || !allowPlaintext) return unreadable('damaged-legacy');
   }
   if (!allowPlaintext) return unreadable('plaintext-not-allowed');
@@ -76,26 +78,4 @@ async function readOther({ column, stored, parts }: Cell): Promise<Reading> {
   return isDoubtful && ambiguous === 'report'
     ? unreadable('ambiguous')
     : { kind: 'plaintext', value: stored };
-}
-
-/** Watches readers, because their failures reach the caller of `readLegacy` as one. */
-class Attempt {
-  readonly readers: FallbackReader[];
-  opened = false;
-  outage: KmsError | undefined;
-
-  constructor(readers: readonly FallbackReader[]) {
-    this.readers = readers.map((reader) => ({ decrypt: (value) => this.#decrypt(reader, value) }));
-  }
-
-  async #decrypt(reader: FallbackReader, value: never): Promise<Buffer> {
-    try {
-      const bytes = await reader.decrypt(value);
-      this.opened = true;
-      return bytes;
-    } catch (error) {
-      if (error instanceof KmsError && !VALUE_FAULTS.includes(error.code)) this.outage = error;
-      throw error;
-    }
-  }
 }

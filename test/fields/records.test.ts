@@ -2,6 +2,7 @@ import { inspect } from 'node:util';
 import mongoose from 'mongoose';
 import { afterAll, describe, expect, test } from 'vitest';
 import { decryptFields, encryptFields, searchTerms } from '../../src/fields/index.js';
+import { KmsError } from '../../src/index.js';
 import { olderScheme, testKeyrings } from './support.js';
 
 const { kms, newRing, close } = await testKeyrings();
@@ -243,6 +244,16 @@ describe('during a move', () => {
     for (const one of damaged)
       await expect(read(one), String(one)).rejects.toMatchObject({ name: 'KmsError' });
     expect(await read(Buffer.from(v))).toBe('x');
+  });
+
+  test("a reader's outage is not blamed on the value, and does not stop the next reader", async () => {
+    const down = {
+      ...first,
+      decrypt: () => Promise.reject(new KmsError('ERR_PROVIDER_UNAVAILABLE', 'down')),
+    };
+    const through = (...fallback) => read(first.encrypt('x'), { ...moving, fallback });
+    await fails(through(down, olderScheme()), 'ERR_PROVIDER_UNAVAILABLE', /down/);
+    expect(await through(down, first)).toBe('x');
   });
 
   test('no damaged legacy value passes for plaintext', async () => {
