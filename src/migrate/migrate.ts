@@ -7,7 +7,7 @@ import { type MigrateOptions, migrateSchema, type Settings } from './options.js'
 import type { MigrateReport } from './report.js';
 import { type Rings, ringsOf } from './rings.js';
 import { withSources } from './sources/open.js';
-import type { Change, Column, Outcome, Row, Source } from './sources/source.js';
+import type { Cell, Change, Column, Outcome, Row, Source } from './sources/source.js';
 import { Tally } from './tally.js';
 
 /** The pauses before a row that was locked or changed is read and tried again. */
@@ -60,7 +60,10 @@ async function changeFor({ row, findings }: Assessed): Promise<Change> {
   return { row, updates: new Map(await Promise.all(updates)) };
 }
 
-/** How long a token gets shows only once its value is known, so a limited width costs a pass over its table. */
+/**
+ * Some blockers show only in the values. A limited width costs a whole pass over its table; the other checks end
+ * once a token has opened and a term has been seen.
+ */
 async function refuseUnfitColumns(
   sources: readonly Source[],
   rings: Rings,
@@ -75,10 +78,14 @@ async function refuseUnfitColumns(
     if (faults.length > 0) throw badConfig(`nothing was written, because ${faults.join(', and ')}`);
   };
   refuse();
-  for (const source of sources.filter(({ columns }) => columns.some(({ width }) => width !== undefined))) {
+  const matters = (cell: Cell): boolean =>
+    cell.column.width !== undefined || tally.evidenceOf(cell.column).needs(cell);
+  for (const source of sources) {
     for await (const batch of batchesOf(source, 'measure', settings)) {
-      const limited = batch.map((row) => ({ ...row, cells: row.cells.filter(({ column }) => column.width) }));
+      const limited = batch.map((row) => ({ ...row, cells: row.cells.filter(matters) }));
       for (const { row, findings } of await assessAll(limited, rings)) tally.add(row, findings);
+      if (source.columns.every((column) => column.width === undefined && tally.evidenceOf(column).isSettled))
+        break;
     }
   }
   refuse();

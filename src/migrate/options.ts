@@ -51,7 +51,7 @@ export interface DatabaseOptions extends ReadingOptions {
 }
 
 export interface Progress {
-  /** `measure` is the pass that comes before a migration where a column has a limited width. */
+  /** `measure` is the pass that looks for blockers before a migration writes. */
   step: 'measure' | 'scan' | 'migrate' | 'verify';
   table: string;
   /** Those of this table so far. */

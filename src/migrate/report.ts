@@ -40,7 +40,7 @@ export interface ColumnReport {
   unreadable: number;
   /** Blind index terms that are missing, wrong or under an old version. */
   staleIndex: number;
-  /** Why the column cannot take its tokens. */
+  /** Why a migration refuses to write. */
   blocker?: string;
 }
 

@@ -1,4 +1,5 @@
 import type { Finding } from './assess.js';
+import { Evidence } from './evidence.js';
 import type { ColumnReport, DatabaseReport, Problem } from './report.js';
 import type { Column, Row, Source } from './sources/source.js';
 
@@ -7,6 +8,7 @@ export class Tally {
   rows = 0;
   readonly #counts = new Map<Column, ColumnReport>();
   readonly #longest = new Map<Column, number>();
+  readonly #evidence = new Map<Column, Evidence>();
   readonly #problems: Problem[] = [];
   #problemCount = 0;
 
@@ -16,19 +18,28 @@ export class Tally {
   ) {
     const zeros = { nulls: 0, plaintext: 0, legacy: 0, old: 0, current: 0, unreadable: 0, staleIndex: 0 };
     for (const { name: table, columns } of sources) {
-      for (const column of columns) this.#counts.set(column, { table, column: column.name, ...zeros });
+      for (const column of columns) {
+        this.#counts.set(column, { table, column: column.name, ...zeros });
+        this.#evidence.set(column, new Evidence(column.field.index));
+      }
     }
   }
 
   add(row: Row, findings: readonly Finding[]): void {
     this.rows++;
-    for (const { cell, reading, term, tokenLength = 0 } of findings) {
+    for (const finding of findings) {
+      const { cell, reading, term, tokenLength = 0 } = finding;
+      this.evidenceOf(cell.column).add(finding);
       const counts = this.#counts.get(cell.column)!;
       counts[reading.kind]++;
       if (term !== undefined) counts.staleIndex++;
       if (tokenLength > (this.#longest.get(cell.column) ?? 0)) this.#longest.set(cell.column, tokenLength);
       if (reading.kind === 'unreadable') this.problem(row, cell.column, reading.reason);
     }
+  }
+
+  evidenceOf(column: Column): Evidence {
+    return this.#evidence.get(column)!;
   }
 
   problem({ key }: Row, column: Column, reason: Problem['reason']): void {
@@ -38,7 +49,7 @@ export class Tally {
 
   report<Extra = unknown>(extraOf?: (column: Column) => Extra): DatabaseReport<ColumnReport & Extra> {
     const columns = Array.from(this.#counts, ([column, counts]) => {
-      const blocker = column.blocker ?? this.#tooNarrow(column);
+      const blocker = column.blocker ?? this.evidenceOf(column).blocker ?? this.#tooNarrow(column);
       return { ...counts, ...(blocker && { blocker }), ...(extraOf?.(column) as Extra) };
     });
     return {

@@ -85,7 +85,7 @@ export function sqlSuite(fresh, { bytesType, looseText }) {
     });
 
     test('leaves alone whatever looks encrypted and does not open, and shows no value', async () => {
-      const { app, ring, keyrings, options, fields } = await users();
+      const { app, ring, keyrings, options, fields, save } = await users();
       const token = async (id, changes) =>
         (await encryptFields({ id, ssn: 'canary' }, { ...fields, ...changes })).ssn;
       const revoked = await token(1);
@@ -114,6 +114,7 @@ export function sqlSuite(fresh, { bytesType, looseText }) {
         'users',
         cases.map(([ssn], at) => ({ id: at + 1, ssn })),
       );
+      await save(50, 'a sound token');
       const before = await app.all('users');
       for (const call of [scanDatabase, migrateDatabase, verifyDatabase]) {
         const report = await call(options);
@@ -127,6 +128,47 @@ export function sqlSuite(fresh, { bytesType, looseText }) {
         cases.length,
         [{ table: 'users', column: 'ssn', key: { id: '1' }, reason: 'revoked-version' }],
       ]);
+    });
+
+    test.each([
+      ['boundAs', () => ({ boundAs: 'people' })],
+      ['idField', () => ({ idField: undefined })],
+      ['deterministic', () => ({ columns: { ssn: { deterministic: true } } })],
+      ['ring', async (keyrings) => ({ ring: await keyrings.create('other', { keyId: 'master' }) })],
+    ])("writes nothing if a wrong %s opens none of the application's tokens", async (_, change) => {
+      const { app, keyrings, options: right, save } = await users(['a', 'b', 'c', 'd']);
+      await save(5, 'e');
+      await save(6, 'f');
+      const options = { ...right, tables: [{ ...right.tables[0], ...(await change(keyrings)) }] };
+      const before = await app.all('users');
+      const blocker = expect.stringContaining('holds 2 tokens, and none opens');
+      expect(await failureOf(migrateDatabase(options))).toMatchObject({
+        code: 'ERR_CONFIG',
+        message: blocker,
+      });
+      expect((await scanDatabase(options)).columns).toMatchObject([{ blocker }]);
+      expect(await app.all('users')).toEqual(before);
+    });
+
+    test('damaged tokens block nothing if there is only one, or a later one opens', async () => {
+      const { app, options, fields, save } = await users(['a']);
+      const { ssn } = await encryptFields({ id: 99, ssn: 'moved' }, fields);
+      await app.insert('users', { id: 2, ssn });
+      expect((await migrateDatabase({ ...options, dryRun: true })).columns).toMatchObject([{ written: 1 }]);
+      await app.insert('users', { id: 3, ssn });
+      await save(4, 'sound');
+      expect((await migrateDatabase(options)).columns).toMatchObject([{ unreadable: 2, written: 1 }]);
+    });
+
+    test('does not write terms over a column of other data', async () => {
+      const { app, options } = await users(['a', 'b', 'c', null], { column: { index: 'email' } });
+      await app.run("update users set email = 'canary' where id = 4");
+      const before = await app.all('users');
+      const { message } = await failureOf(migrateDatabase(options));
+      expect(message).toMatch(/"email", which holds other data/);
+      expect(await app.all('users')).toEqual(before);
+      await app.run("update users set email = ''");
+      expect((await migrateDatabase(options)).ok).toBe(true);
     });
 
     test('does not guess between plaintext and bare base64', async () => {
@@ -176,7 +218,7 @@ export function sqlSuite(fresh, { bytesType, looseText }) {
       const values = Array.from({ length: 8 }, (_, at) => `value ${at}`);
       const { options, read } = await users(values);
       const [stop, seen] = [new AbortController(), []];
-      const onProgress = (progress) => seen.push(progress) && stop.abort();
+      const onProgress = (progress) => progress.step === 'migrate' && seen.push(progress) && stop.abort();
       expect((await failureOf(migrateDatabase({ ...options, signal: stop.signal, onProgress }))).code).toBe(
         'ERR_ABORTED',
       );
