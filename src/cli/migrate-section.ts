@@ -41,6 +41,7 @@ export async function withMigrateOptions<T>(
     ...rest
   } = check(schema, config.migrate, 'migrate');
   const readers = new Map<unknown, Reader>();
+  const named = new Set<unknown>();
   let models: Model[] = [];
 
   async function run(keyrings?: Keyrings): Promise<T> {
@@ -58,16 +59,22 @@ export async function withMigrateOptions<T>(
       ]);
       return resolve({ ...table, columns: Object.fromEntries(await Promise.all(columns)) as Mapping });
     }
-    return work({
+    const options = {
       ...(await resolve(rest)),
       database: database && anchoredUrl(config, database),
       tables: await Promise.all(tables.map(resolveTable)),
       models,
-    } as unknown as DatabaseOptions);
+    };
+    // Its values might otherwise be encrypted as if they were plaintext.
+    const idle = Object.keys(entries).find((name) => !named.has(name));
+    if (idle !== undefined)
+      throw badConfig(`no fallback names the reader ${quote(idle)}; add it to one, or remove it`);
+    return work(options as unknown as DatabaseOptions);
   }
 
   function readerNamed(name: unknown): Reader {
     const reader = readers.get(name);
+    named.add(name);
     if (reader) return reader;
     const shown = typeof name === 'string' ? quote(name) : 'something that is not a name';
     throw badConfig(`fallback takes the names in migrate.readers, and has ${shown}`);

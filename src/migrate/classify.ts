@@ -2,6 +2,7 @@ import { KmsError } from '../errors.js';
 import { readersFor, readLegacy, tokenText, VALUE_FAULTS } from '../fields/stored.js';
 import { resemblesEncString } from './readers/bitwarden.js';
 import { resemblesFernet } from './readers/fernet.js';
+import { showsIv } from './readers/home-made.js';
 import { isUnsure } from './readers/reader.js';
 import type { Unreadable } from './report.js';
 import { proveUsable, type RingState } from './rings.js';
@@ -72,9 +73,11 @@ async function readOther({ column, stored, parts }: Cell): Promise<Reading> {
     if (isSure || !allowPlaintext) return unreadable('damaged-legacy');
   }
   if (!allowPlaintext) return unreadable('plaintext-not-allowed');
-  // These formats name themselves, so a reader that was left out of the configuration shows.
+  // These formats have marks of their own, so a reader that was left out of the configuration shows.
   const isDoubtful =
-    readers.length > 0 || [resemblesFernet, resemblesEncString].some((is) => is(stored) === 'yes');
+    readers.length > 0 ||
+    showsIv(stored) ||
+    [resemblesFernet, resemblesEncString].some((is) => is(stored) === 'yes');
   return isDoubtful && ambiguous === 'report'
     ? unreadable('ambiguous')
     : { kind: 'plaintext', value: stored };

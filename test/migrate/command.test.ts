@@ -76,6 +76,7 @@ test("the manual's script, and faults in the section", SLOW, async () => {
 
   for (const [text, message] of [
     [config.code.replace('[old]', '[older]'), 'has "older"'],
+    [config.code.replace('fallback: [old]', ''), 'no fallback names the reader "old"'],
     [config.code.replace('idField', 'idfield'), 'idfield'],
     [config.code.replace(/^migrate:.*/ms, ''), 'no "migrate" section'],
   ]) {

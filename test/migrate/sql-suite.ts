@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { randomBytes, randomUUID } from 'node:crypto';
 import { sql } from 'kysely';
 import { describe, expect, test } from 'vitest';
 import { decryptFields, encryptFields, searchTerms } from '../../src/fields/index.js';
@@ -169,6 +169,29 @@ export function sqlSuite(fresh, { bytesType, looseText }) {
       expect(await app.all('users')).toEqual(before);
       await app.run("update users set email = ''");
       expect((await migrateDatabase(options)).ok).toBe(true);
+    });
+
+    test('does not take home-made ciphertext for plaintext when its reader is missing or wrong', async () => {
+      const { iv, tag, ciphertext } = legacy.gcm(key, 'secret');
+      const parts = (encoding) => [iv, tag, ciphertext].map((part) => part.toString(encoding));
+      const sealed = [
+        parts('hex').join(':'),
+        `v1:${parts('base64').join(':')}`,
+        parts('base64url').join('.'),
+        JSON.stringify({ iv: iv.toString('hex'), data: ciphertext.toString('hex') }),
+      ];
+      const plain = [
+        'first.last@example.com',
+        '2001:db8::1',
+        '{"iv":"yes"}',
+        'https://example.com/a/long/path/to/it',
+        randomUUID(),
+      ];
+      const { options } = await users([...sealed, ...plain]);
+      for (const fallback of [[], [aesGcm({ ...legacy.BARE, encoding: 'raw', key })]]) {
+        const { columns } = await scanDatabase({ ...options, fallback });
+        expect(columns).toMatchObject([{ unreadable: sealed.length, plaintext: plain.length }]);
+      }
     });
 
     test('does not guess between plaintext and bare base64', async () => {
