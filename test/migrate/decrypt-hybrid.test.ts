@@ -1,5 +1,5 @@
 import { generateKeyPairSync, randomBytes } from 'node:crypto';
-import { readdirSync, statSync } from 'node:fs';
+import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { project } from '../cli/support.js';
 import { recording } from './legacy.js';
@@ -57,4 +57,11 @@ test.each(['call.wav', '-', '/dev/stdout'])('releases nothing of a damaged file 
   });
   expect(result).toMatchObject({ code: 4, stdout: '', stderr: expect.stringContaining('damaged') });
   expect(readdirSync(folder.folder).sort()).toEqual(['call', 'details', 'key.pem']);
+});
+
+test.each(['key.pem', 'details'])('never replaces %s', async (name) => {
+  const folder = folderWith();
+  const before = readFileSync(folder.path(name), 'utf8');
+  const { code } = await folder.run(`decrypt-hybrid call ${ARGS} -o ./${name} --force`);
+  expect([code, readFileSync(folder.path(name), 'utf8') === before]).toEqual([2, true]);
 });

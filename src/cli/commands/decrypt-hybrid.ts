@@ -40,6 +40,10 @@ export function define(command: Command): void {
 
 async function decrypt(path: string, { output, force, ...options }: Options): Promise<void> {
   if (path === '-' && options.details === '-') throw usageError('only one input can be standard input');
+  await refuseToReplace(
+    output,
+    [...options.privateKey, options.passphraseFile ?? [], options.details].flat(),
+  );
   const keys = readKeys(options);
   const details = parseDetails(decodeText(await readInput(options.details, 2 ** 20), quote(options.details)));
   const decipher = hybridDecipher(keys, details);
@@ -73,6 +77,21 @@ function readKeys({
     return privateKeysOf({ privateKey, passphrase });
   } finally {
     privateKey.forEach(wipe);
+  }
+}
+
+/** Without these files, the input could never be opened again. */
+async function refuseToReplace(output: string, needed: string[]): Promise<void> {
+  const [target, ...others] = await Promise.all(
+    [output, ...needed].map((path) =>
+      path === '-' ? Promise.resolve(undefined) : stat(path).catch(() => undefined),
+    ),
+  );
+  if (target?.isFile() && others.some((other) => other?.dev === target.dev && other.ino === target.ino)) {
+    throw usageError(
+      `${quote(output)} holds the private key, its passphrase or the details`,
+      'write to another file',
+    );
   }
 }
 
