@@ -160,7 +160,7 @@ test('a document that changes meanwhile loses nothing', async () => {
 });
 
 test('a unique index refuses one document, and no value shows', async () => {
-  const docs = [1, 2].map((_id) => ({ _id, ssn: 'canary', ssnIndex: `stale ${_id}` }));
+  const docs = [1, 2].map((_id) => ({ _id, ssn: 'canary', ssnIndex: `pi1.stale-${_id}` }));
   const { raw, options } = await collectionOf(
     { _id: Number, ssn: String },
     { fields: { ssn: { index: true } } },
