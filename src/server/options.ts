@@ -1,6 +1,8 @@
+import { isIPv4 } from 'node:net';
 import { z } from 'zod';
-import { check } from '../config/check.js';
+import { badConfig, check } from '../config/check.js';
 import { isKeyId, KEY_ID_RULE } from '../config/names.js';
+import { quote } from '../errors.js';
 
 export interface ServerOptions {
   /** Any address but loopback needs `tls` or `behindProxy`. Default: `127.0.0.1`. */
@@ -69,5 +71,15 @@ const schema = z.strictObject({
 export type Settings = z.infer<typeof schema>;
 
 export function parseSettings(options: unknown): Settings {
-  return check(schema, options, 'server');
+  const settings = check(schema, options, 'server');
+  // The monitoring port is exempt: no token and no data cross it.
+  if (settings.tls || settings.behindProxy || isLoopback(settings.host)) return settings;
+  throw badConfig(
+    `${quote(settings.host)} is not loopback, and tokens and plaintext would cross the network unencrypted: ` +
+      'set server.tls, or server.behindProxy (--behind-proxy) if a proxy ends TLS',
+  );
+}
+
+function isLoopback(host: string): boolean {
+  return host === 'localhost' || host === '::1' || (isIPv4(host) && host.startsWith('127.'));
 }

@@ -56,14 +56,9 @@ export async function startServer(keyrings: Keyrings, options: ServerOptions = {
     const parts = { kms, keyrings, secrets, access, authenticator, gate, recorder, status, settings };
     const app = await buildApp(api.server, parts);
     await app.ready();
-    const url = await api.listen(settings.host, settings.port, settings.behindProxy || !!settings.tls);
+    const url = await api.listen(settings);
     monitoring?.server.on('request', createMonitoringHandler(kms));
-    // No token and no data cross this port.
-    const monitoringUrl = await monitoring?.listen(
-      settings.monitoring!.host,
-      settings.monitoring!.port,
-      true,
-    );
+    const monitoringUrl = await monitoring?.listen(settings.monitoring!);
     let closing: Promise<void> | undefined;
     return { url, monitoringUrl: monitoringUrl ?? url, close: () => (closing ??= stop()), app };
   } catch (error) {

@@ -1,10 +1,9 @@
 import { X509Certificate } from 'node:crypto';
-import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { createServer, type Server } from 'node:http';
 import { createServer as createTlsServer } from 'node:https';
-import { type AddressInfo, BlockList, isIPv6, type Socket } from 'node:net';
+import type { AddressInfo, Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { badConfig } from '../config/check.js';
 import { errorName, KmsError, quote } from '../errors.js';
@@ -15,10 +14,6 @@ import type { Settings } from './options.js';
 const HEADERS_TIMEOUT = 10_000;
 /** Longer than the 60 s after which common load balancers drop an idle connection, so that they close first. */
 const KEEP_ALIVE = 72_000;
-
-const LOOPBACK = new BlockList();
-LOOPBACK.addSubnet('127.0.0.0', 8);
-LOOPBACK.addAddress('::1', 'ipv6');
 
 /** One port. */
 export class Listener {
@@ -42,21 +37,13 @@ export class Listener {
     });
   }
 
-  /** Gives its URL. Unless `mayBeRemote`, the host must turn out to be loopback. */
-  async listen(host: string, port: number, mayBeRemote: boolean): Promise<string> {
-    const failed = (error: unknown): never => {
+  /** Gives its URL. */
+  async listen({ host, port }: Pick<Settings, 'host' | 'port'>): Promise<string> {
+    await once(this.server.listen(port, host), 'listening').catch((error: unknown) => {
       throw new KmsError('ERR_IO', `cannot listen on ${quote(host)}, port ${port} (${errorName(error)})`);
-    };
-    const { address } = await lookup(host).catch(failed);
-    if (!mayBeRemote && !LOOPBACK.check(address, isIPv6(address) ? 'ipv6' : 'ipv4')) {
-      throw badConfig(
-        `${quote(host)} is not loopback, and tokens and plaintext would cross the network unencrypted: ` +
-          'set server.tls, or server.behindProxy (--behind-proxy) if a proxy ends TLS',
-      );
-    }
-    await once(this.server.listen(port, address), 'listening').catch(failed);
-    const bound = (this.server.address() as AddressInfo).port;
-    return `${this.#scheme}://${isIPv6(address) ? `[${address}]` : address}:${bound}`;
+    });
+    const { address, family, port: bound } = this.server.address() as AddressInfo;
+    return `${this.#scheme}://${family === 'IPv6' ? `[${address}]` : address}:${bound}`;
   }
 
   /** Takes no more connections, and breaks those that are still busy after `timeout`. */

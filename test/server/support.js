@@ -1,6 +1,9 @@
+import { once } from 'node:events';
 import { request as httpRequest } from 'node:http';
+import { connect } from 'node:net';
 import { join } from 'node:path';
-import { onTestFinished } from 'vitest';
+import { buffer } from 'node:stream/consumers';
+import { onTestFinished, vi } from 'vitest';
 import { openKeyrings } from '../../src/keyrings/index.js';
 import { openAccess, startServer } from '../../src/server/index.js';
 import { service } from '../support/services.js';
@@ -36,6 +39,27 @@ export function send(url, method, path, { token, body, headers, send = httpReque
     });
     request.on('error', reject).end(payload);
   });
+}
+
+export const eventually = (check) => vi.waitFor(check, { timeout: 20_000, interval: 50 });
+
+/** An upload that the test feeds. `response` comes with the headers, and `body` rejects if the connection breaks. */
+export function openStream(url, path, token) {
+  const headers = { authorization: `Bearer ${token}`, 'content-type': 'application/octet-stream' };
+  const request = httpRequest(url + path, { method: 'POST', headers, agent: false }).on('error', () => {});
+  const response = once(request, 'response').then(([response]) => response);
+  const body = response.then(buffer);
+  body.catch(() => {});
+  return { request, response, body };
+}
+
+/** For what no client would send. `ended` gives all that came back before the connection closed. */
+export function rawSocket(url) {
+  const socket = connect(Number(new URL(url).port), '127.0.0.1').on('error', () => {});
+  onTestFinished(() => void socket.destroy());
+  let text = '';
+  socket.on('data', (chunk) => (text += chunk));
+  return { socket, received: () => text, ended: new Promise((end) => socket.on('close', () => end(text))) };
 }
 
 /**

@@ -1,0 +1,161 @@
+import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, test } from 'vitest';
+import { parseSettings } from '../../src/server/options.js';
+import { RateLimit } from '../../src/server/rate-limit.js';
+import { failureOf, hold, OwnProvider } from '../support/services.js';
+import { eventually, openStream, rawSocket, send, startTestServer } from './support.js';
+
+const head = (token, more) =>
+  `POST /v1/encrypt/orders HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${token}\r\nContent-Type: application/json\r\n${more}\r\n\r\n`;
+
+test('any address but loopback needs TLS or a stated proxy', () => {
+  for (const host of ['0.0.0.0', '::', '192.0.2.1', '127.example.com']) {
+    expect(() => parseSettings({ host })).toThrow(/not loopback.*--behind-proxy/);
+    for (const more of [{ behindProxy: true }, { tls: { cert: 'a', key: 'b' } }])
+      expect(parseSettings({ host, ...more }).host).toBe(host);
+  }
+  for (const host of ['127.0.0.2', '::1', 'localhost']) expect(parseSettings({ host }).host).toBe(host);
+});
+
+test.each([
+  [{ host: ' ' }, /server.host: is empty/],
+  [{ trustedProxies: ['0.0.0.0/0'] }, /trust everyone/],
+  [{ trustedProxies: ['proxy'] }, /CIDR/],
+  [{ tsl: {} }, /tsl/],
+  [{ tls: { cert: 'absent.pem', key: 'absent.pem' } }, /server.tls.cert.*ENOENT/],
+])('the options %j are refused', async (server, message) => {
+  expect(await failureOf(startTestServer({ server }))).toMatchObject({
+    code: 'ERR_CONFIG',
+    message: expect.stringMatching(message),
+  });
+});
+
+test('every reply has the security headers and an id, and an odd id is replaced', async () => {
+  const { call } = await startTestServer({ server: { behindProxy: true } });
+  for (const [path, token] of [['/v1/keys'], ['/v1/keys', ''], ['/absent'], ['/v1/keys/%zz']]) {
+    const { headers } = await call('GET', path, undefined, {
+      ...(token === '' && { token }),
+      headers: { 'x-request-id': '<b>"\t' },
+    });
+    expect(headers).toMatchObject({
+      'cache-control': 'no-store',
+      'content-security-policy': "default-src 'none'; frame-ancestors 'none'",
+      'strict-transport-security': expect.stringContaining('max-age'),
+      'x-content-type-options': 'nosniff',
+      'x-request-id': expect.stringMatching(/^[\da-f-]{36}$/),
+    });
+  }
+});
+
+test('the open routes can move to a port that serves nothing else', async () => {
+  const { server, admin } = await startTestServer({ server: { monitoring: { port: 0 } } });
+  for (const path of ['/healthz', '/readyz', '/metrics']) {
+    expect((await send(server.monitoringUrl, 'GET', path)).status).toBe(200);
+    expect((await send(server.url, 'GET', path)).status).toBe(401);
+  }
+  expect((await send(server.monitoringUrl, 'GET', '/v1/status', { token: admin })).status).toBe(404);
+});
+
+test('a token is checked before a body is asked for, and an endless body is cut off', async () => {
+  const { url, admin } = await startTestServer();
+  const [refused, admitted, endless] = [1, 2, 3].map(() => rawSocket(url));
+  refused.socket.write(head('none', 'Expect: 100-continue\r\nContent-Length: 16'));
+  expect(await refused.ended).toMatch(/^HTTP\/1.1 401/);
+  admitted.socket.write(head(admin, 'Expect: 100-continue\r\nContent-Length: 16'));
+  await eventually(() => expect(admitted.received()).toMatch(/^HTTP\/1.1 100/));
+  admitted.socket.write('{"plaintext":""}');
+  await eventually(() => expect(admitted.received()).toContain('ciphertext'));
+
+  endless.socket.write(head('none', 'Content-Length: 1000000000'));
+  const drip = setInterval(() => endless.socket.write('x'), 50);
+  expect(await endless.ended.finally(() => clearInterval(drip))).toMatch(/^HTTP\/1.1 401/);
+});
+
+test('a body in chunks is held to the limit, and headers that drip are cut off', async () => {
+  const { url, admin } = await startTestServer({ server: { bodyLimit: 1024, idleTimeout: 1500 } });
+  const [large, slow] = [rawSocket(url), rawSocket(url)];
+  large.socket.write(`${head(admin, 'Transfer-Encoding: chunked')}800\r\n${'x'.repeat(0x800)}\r\n`);
+  slow.socket.write('GET / HTTP/1.1\r\nA: ');
+  const drip = setInterval(() => slow.socket.write('x'), 50);
+  expect(await large.ended).toMatch(/^HTTP\/1.1 413/);
+  await slow.ended.finally(() => clearInterval(drip));
+});
+
+test('a token has an allowance of its own, which the tokens that it makes share', async () => {
+  const { call, tokenWith } = await startTestServer({ server: { rateLimit: { perToken: 2 } } });
+  const maker = await tokenWith([{ path: '**', allow: ['*'] }]);
+  const { token } = (
+    await call('POST', '/v1/tokens', { name: 'made', policies: maker.policies }, { token: maker.token })
+  ).json;
+  await sleep(1000);
+  const started = performance.now();
+  const replies = await Promise.all(
+    Array.from({ length: 40 }, (_, index) =>
+      call('GET', '/v1/keys', undefined, { token: index % 2 ? token : maker.token }),
+    ),
+  );
+  const limited = replies.filter(({ status }) => status === 429);
+  expect(40 - limited.length).toBeLessThanOrEqual(2 + (2 * (performance.now() - started)) / 1000);
+  expect(limited[0]).toMatchObject({ headers: { 'retry-after': '1' }, json: { code: 'ERR_RATE_LIMITED' } });
+
+  const entries = (await call('GET', '/v1/audit')).json.entries.filter(
+    ({ httpStatus }) => httpStatus === 429,
+  );
+  expect(entries.length).toBeLessThan(limited.length);
+  expect(entries.reduce((sum, { count = 1 }) => sum + count, 0)).toBe(limited.length);
+});
+
+test('failed sign-ins are limited by address, believe only a stated proxy, and lock no token out', async () => {
+  for (const [trustedProxies, statuses, address] of [
+    [[], [401, 429, 429, 429], '127.0.0.1'],
+    [['127.0.0.0/8'], [401, 429, 401, 401], '192.0.2.1'],
+  ]) {
+    const { call } = await startTestServer({ server: { trustedProxies, rateLimit: { failedSignIns: 1 } } });
+    const replies = [];
+    for (const from of ['192.0.2.1', '192.0.2.9, 192.0.2.1', '192.0.2.2', '<b>'])
+      replies.push(
+        await call('GET', '/v1/keys', undefined, { token: 'wrong', headers: { 'x-forwarded-for': from } }),
+      );
+    expect(replies.map(({ status }) => status)).toEqual(statuses);
+    expect(Number(replies[1].headers['retry-after'])).toBeGreaterThan(30);
+    const { entries } = (
+      await call('GET', '/v1/audit', undefined, { headers: { 'x-forwarded-for': '192.0.2.1' } })
+    ).json;
+    expect([entries[0].address, entries.at(-1).address]).toEqual(['127.0.0.1', address]);
+  }
+});
+
+test("a rate limit's memory is bounded", () => {
+  const limit = new RateLimit(1, 3_600_000, 'over');
+  limit.take('first');
+  expect(() => limit.take('first')).toThrow('over');
+  for (let sender = 0; sender < 50_000; sender++) limit.take(String(sender));
+  expect(() => limit.take('first')).not.toThrow();
+});
+
+test('closing lets requests finish, breaks streams that outlast it, and stores every entry', async () => {
+  const cloud = new OwnProvider();
+  const { url, admin, call, server, store } = await startTestServer({
+    kms: { providers: { cloud }, cache: false },
+    server: { drainTimeout: 3000 },
+    keys: [],
+  });
+  const endless = openStream(url, '/v1/encrypt/orders', admin);
+  endless.request.write(randomBytes(2 ** 21));
+  await endless.response;
+  const release = hold(cloud);
+  const busy = call('POST', '/v1/encrypt/orders', { plaintext: '' });
+  await eventually(() => expect(cloud.calls.wrap).toBe(2));
+
+  const closed = server.close();
+  await expect(call('GET', '/healthz', undefined, { agent: false })).rejects.toMatchObject({
+    code: 'ECONNREFUSED',
+  });
+  release();
+  expect(await busy).toMatchObject({ status: 200, headers: { connection: 'close' } });
+  await closed;
+  await expect(endless.body).rejects.toThrow();
+  const { entries } = (await (await startTestServer({ store })).call('GET', '/v1/audit')).json;
+  expect(entries.map(({ code }) => code)).toEqual(['ERR_ABORTED', undefined]);
+});
