@@ -69,6 +69,60 @@ describe('definitions', () => {
     expect(() => compile(twice)).toThrow(/different options/);
   });
 
+  const child = () => protect({ a: String }, ['a']);
+  const parent = (definition) => new Schema(definition, { autoCreate: false, autoIndex: false });
+
+  test.each([
+    ['a map of arrays', () => ({ type: Map, of: [child()] })],
+    ['an array of maps', () => [{ type: Map, of: child() }]],
+    ['nested arrays', () => [[child()]]],
+    ['a union', () => ({ type: 'Union', of: [child(), Number] })],
+    ["a schema's discriminator", () => [new Schema({}).discriminator('Kind', child())]],
+  ])('the plugin on a subdocument in %s is refused', (_, type) => {
+    expect(() => compile(parent({ inner: type() }))).toThrow(/top-level/);
+  });
+
+  test('a subdocument with the plugin is never valid, where its parent could not be checked', async () => {
+    const Variant = compile(parent({})).discriminator('Variant', parent({ one: child(), many: [child()] }));
+    const late = new Schema({ a: String });
+    const Late = compile(parent({ one: late }));
+    late.plugin(encryptionPlugin, { ring, fields: ['a'] });
+    const failure = (make) => (async () => make().validate())();
+    await expect(failure(() => new Variant({ one: { a: 'x' } }))).rejects.toThrow(/KmsError|top-level/);
+    await expect(failure(() => new Variant({ many: [{ a: 'x' }] }))).rejects.toThrow(/KmsError|top-level/);
+    await expect(failure(() => new Late({ one: { a: 'x' } }))).rejects.toThrow();
+  });
+
+  test("protection outlasts the user's own static init, and a change to the list of fields", () => {
+    const fields = ['a'];
+    const schema = protect({ a: String, b: String }, fields);
+    fields[0] = 'b';
+    schema.statics.init = async () => 'own';
+    expect(protectedFields(compile(schema)).map(({ path }) => path)).toEqual(['a']);
+  });
+
+  test('protection outlasts statics and methods that are assigned whole, and recompiling', async () => {
+    const replaced = (schema) =>
+      Object.assign(schema, { statics: { own: () => 1 }, methods: { own: () => 2 } });
+    const Base = compile(replaced(protect({ a: String }, ['a'])));
+    const Copy = compile(replaced(Base.schema.clone()));
+    const Variant = Base.discriminator('Replaced', replaced(protect({ b: String }, ['b'])));
+    Base.recompileSchema();
+    for (const Model of [Base, Copy, Variant]) {
+      expect([Model.own(), new Model({ a: 'x' }).own()]).toEqual([1, 2]);
+      await expect(Model.updateOne({}, { $max: { a: 'x' } })).rejects.toThrow(/encrypted field "a"/);
+    }
+    await expect(Variant.updateOne({}, { $max: { b: 'x' } })).rejects.toThrow(/encrypted field "b"/);
+  });
+
+  test('a text _id that a collation matches loosely binds nothing', async () => {
+    const Model = compile(protect({ _id: String, a: String }, ['a'], { idField: '_id' }));
+    const options = { collation: { locale: 'en', strength: 2 } };
+    for (const write of ['updateOne', 'replaceOne']) {
+      await expect(Model[write]({ _id: 'ANN' }, { a: 'x' }, options)).rejects.toThrow(/bound to its record/);
+    }
+  });
+
   test("the user's init middleware is for documents still", () => {
     const seen = [];
     const Model = compile(protect({ a: String }, ['a']).post('init', (doc) => seen.push(doc.a)));

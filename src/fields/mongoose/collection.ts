@@ -1,6 +1,6 @@
 import { DecryptingCursor, type DriverCursor, type Opened } from './cursor.js';
 import { decryptDocument, encryptDocument } from './documents.js';
-import { filteredId, translateFilter } from './filter.js';
+import { filteredId, ignoresCase, translateFilter } from './filter.js';
 import { unsupported, type Layout } from './layout.js';
 import { refuseCrossings, translatePipeline, translateProjection } from './pipeline.js';
 import { asDoc, asList, plain } from './plain.js';
@@ -128,16 +128,21 @@ async function translate(layout: Layout, given: Doc): Promise<Request> {
   );
   for (const order of [options.sort, options.min, options.max]) layout.refuseSort(order);
 
+  const id = filteredId(filter);
+  // The document that matches may spell its `_id` otherwise, and would then hold a token that does not open.
+  const isLoose = typeof id === 'string' && ignoresCase(options.collation);
+  const record = { _id: isLoose ? undefined : id };
+
   const [translated, stored] = await Promise.all([
     translateFilter(layout, filter, { collation: options.collation }),
-    'replacement' in given ? encryptDocument(layout, replacement, filteredId(filter)) : undefined,
+    'replacement' in given ? encryptDocument(layout, replacement, record._id) : undefined,
   ]);
   if (options.projection != null)
     options.projection = await translateProjection(layout, plain(options.projection));
   const request: Request = { filter: translated, options };
   if (stored) request.replacement = stored;
   if ('update' in given)
-    request.update = await translateUpdate(layout, update, filter, Boolean(options.upsert));
+    request.update = await translateUpdate(layout, update, filter, record, Boolean(options.upsert));
   if (arrayFilters != null) options.arrayFilters = await translateArrayFilters(layout, arrayFilters, update);
   return request;
 }

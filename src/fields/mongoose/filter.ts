@@ -83,8 +83,7 @@ async function equality(
   scope: FilterScope,
 ): Promise<Doc> {
   if (values.some((value) => value instanceof RegExp)) throw unsupported('a regular expression', field);
-  const { collation } = scope;
-  if (isPlainObject(collation) && Number(collation.strength) < 3 && !field.options.normalize) {
+  if (ignoresCase(scope.collation) && !field.options.normalize) {
     throw unsupported('without normalize, a collation that ignores case', field);
   }
   const segments = key.split('.');
@@ -98,6 +97,10 @@ async function equality(
   const clear = field.options.allowPlaintext ? present.filter((value) => !tokenText(value)) : [];
   if (present.length < values.length) clear.push(null as never);
   return clear.length === 0 ? found : { $or: [found, { [key]: { $in: clear } }] };
+}
+
+export function ignoresCase(collation: unknown): boolean {
+  return isPlainObject(collation) && Number(collation.strength) < 3;
 }
 
 /** The equalities that an upsert copies from its filter into the new document. */

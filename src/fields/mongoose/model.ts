@@ -7,7 +7,7 @@ import { Draft, own } from '../paths.js';
 import { guardCollection } from './collection.js';
 import { unsupported, type Layout } from './layout.js';
 import { redact } from './redact.js';
-import { familyOf, layoutOf, prepareIndexes, registrationsOf } from './registrations.js';
+import { CHECK, familyOf, layoutOf, prepareIndexes, registrationsOf } from './registrations.js';
 import type { Collection, Connection, Doc, Model } from './types.js';
 
 interface Guard {
@@ -38,6 +38,8 @@ export function guardModel(model: Model): void {
   if (!guards.has(model)) attach(model, model.collection);
   prepareIndexes(schema, guardOf(model).layout());
   prepared.add(model.Query);
+  // The setter is for recompileSchema, which assigns the schema's methods again.
+  Object.defineProperty(model.prototype, CHECK, { configurable: true, get: () => ignore, set: ignore });
 
   // Mongoose assigns these last when it moves a model to another connection or derives one for another
   // collection, so the new collection is guarded before its first use.
@@ -58,6 +60,8 @@ export function guardModel(model: Model): void {
     return proceed();
   });
 }
+
+function ignore(): void {}
 
 /** A class that extends a model shares its guard. */
 function guardOf(model: object): Guard {

@@ -2,7 +2,8 @@ import { z } from 'zod';
 import { badConfig, check } from '../../config/check.js';
 import { fieldEntries, fieldSchema, fieldsSchema } from '../options.js';
 import { guardModel } from './model.js';
-import { register, registrationsOf, type EncryptionPluginOptions } from './registrations.js';
+import { refuseEmbedded, refuseUnguarded } from './subdocuments.js';
+import { CHECK, register, registrationsOf, type EncryptionPluginOptions } from './registrations.js';
 import type { Model, Schema } from './types.js';
 
 const optionsSchema = fieldsSchema
@@ -10,6 +11,7 @@ const optionsSchema = fieldsSchema
   .extend({ table: fieldsSchema.shape.table.optional(), idField: z.literal('_id').optional() });
 
 const watched = new WeakSet<object>();
+const guardingInits = new WeakSet<object>();
 
 /** A Mongoose plugin that encrypts the listed fields: `schema.plugin(encryptionPlugin, { ring, fields })`. */
 export function encryptionPlugin(mongooseSchema: object, options?: EncryptionPluginOptions): void {
@@ -21,28 +23,35 @@ export function encryptionPlugin(mongooseSchema: object, options?: EncryptionPlu
   if (models.some((model) => model.schema === schema)) {
     throw badConfig('add the plugin before the model is made: afterwards it would encrypt nothing');
   }
-  register(schema, checked);
+  // A copy, because the fields are read only when the model is made.
+  register(schema, { ...checked, fields: Object.fromEntries(fieldEntries(checked.fields)) });
 
-  // Mongoose calls init() as it makes a model. The static reaches discriminators, which the event does not,
-  // and the event still comes if the user replaces the static.
-  const init = (schema.statics.init ?? schema.base.Model.init) as (this: Model) => unknown;
-  schema.statics.init = function (this: Model) {
-    guardModel(this);
-    return init.call(this);
-  };
+  guardOnInit(schema);
   schema.on('init', guardModel);
-  if (!watched.has(schema.base)) schema.base.plugin(refuseOnSubdocuments);
+  // For parents that no global plugin sees, such as discriminators. A guarded model turns it off.
+  schema.methods[CHECK] = refuseUnguarded;
+  if (!watched.has(schema.base)) schema.base.plugin(beforeCompiling);
   watched.add(schema.base);
 }
 
-/** A subdocument has no collection to guard. Only a global plugin gets to see the schema that embeds it. */
-function refuseOnSubdocuments(parent: Schema): void {
-  const embedded = new Set(parent.childSchemas.map(({ schema }) => schema));
-  for (const schema of embedded) {
-    if (registrationsOf(schema).length > 0) {
-      throw badConfig('add the plugin to the top-level schema, with paths such as "address.street"');
-    }
-    for (const child of schema.childSchemas) embedded.add(child.schema);
-    for (const child of Object.values(schema.discriminators ?? {})) embedded.add(child);
+/** Only a global plugin sees every schema, and sees it finished. */
+function beforeCompiling(schema: Schema): void {
+  refuseEmbedded(schema);
+  // The user may have replaced the static, or all of them, since.
+  if (registrationsOf(schema).length > 0) guardOnInit(schema);
+}
+
+/** Mongoose calls init() as it makes a model. The static reaches discriminators, which the event does not. */
+function guardOnInit(schema: Schema): void {
+  const init = (schema.statics.init ?? schema.base.Model.init) as (
+    this: Model,
+    ...args: unknown[]
+  ) => unknown;
+  if (guardingInits.has(init)) return;
+  function guardingInit(this: Model, ...args: unknown[]): unknown {
+    guardModel(this);
+    return init.apply(this, args);
   }
+  guardingInits.add(guardingInit);
+  schema.statics.init = guardingInit;
 }

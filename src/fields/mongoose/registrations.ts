@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { badConfig } from '../../config/check.js';
 import { quote } from '../../errors.js';
@@ -20,17 +19,20 @@ export interface EncryptionPluginOptions extends Omit<
   idField?: '_id';
 }
 
-const PREFIX = '$polykms:';
+/** The method that each document of a schema with the plugin calls as it is made. */
+export const CHECK = '$polykmsCheck';
 type Registration = () => EncryptionPluginOptions;
 
-/** Kept among the statics, because those follow a schema into its clones and discriminators. */
+/**
+ * Kept in the schema's queue of calls, because that follows it into clones and discriminators. So do the
+ * statics, but people assign those whole.
+ */
 export function register(schema: Schema, options: EncryptionPluginOptions): void {
-  schema.statics[PREFIX + randomUUID()] = () => options;
+  schema.queue(CHECK, [() => options]);
 }
 
 export function registrationsOf(schema: Schema): Registration[] {
-  const entries = Object.entries(schema.statics).filter(([name]) => name.startsWith(PREFIX));
-  return entries.map(([, registration]) => registration as Registration);
+  return schema.callQueue.filter(([name]) => name === CHECK).map(([, [first]]) => first as Registration);
 }
 
 /** A base schema and its discriminators. Any of their models can read and write the others' documents. */

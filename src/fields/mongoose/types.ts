@@ -9,6 +9,8 @@ export interface SchemaType {
   embeddedSchemaType?: SchemaType;
   /** The type of a map's values. */
   $__schemaType?: SchemaType;
+  /** Of a union. */
+  schemaTypes?: SchemaType[];
 }
 
 export interface Schema {
@@ -16,8 +18,11 @@ export interface Schema {
   nested: Record<string, boolean>;
   aliases: Record<string, string>;
   statics: Record<string, unknown>;
-  childSchemas: { schema: Schema }[];
+  callQueue: [method: string, args: unknown[]][];
+  methods: Record<string, unknown>;
   discriminators?: Record<string, Schema>;
+  /** Discriminators that were added to the schema, and are applied when a model is made. */
+  _applyDiscriminators?: Map<string, { schema: Schema }>;
   _baseSchema?: Schema;
   base: {
     Model: { init(this: Model): unknown };
@@ -26,6 +31,7 @@ export interface Schema {
   };
   indexes(): [keys: Doc, options: Doc][];
   index(keys: Doc): unknown;
+  queue(method: string, args: unknown[]): unknown;
   on(event: 'init', listener: (model: Model) => void): unknown;
 }
 

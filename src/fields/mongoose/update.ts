@@ -1,7 +1,7 @@
 import { isPlainObject } from '../encoding.js';
 import { Draft, EACH } from '../paths.js';
 import { encryptSlot } from '../records.js';
-import { allOf, equalities, filteredId, translateFilter } from './filter.js';
+import { allOf, equalities, translateFilter } from './filter.js';
 import { unsupported, type Layout, type Match } from './layout.js';
 import { checkUpdatePipeline } from './pipeline.js';
 import { asDoc, asList, hasOperators } from './plain.js';
@@ -12,6 +12,7 @@ export async function translateUpdate(
   layout: Layout,
   update: unknown,
   filter: unknown,
+  record: Doc,
   upsert: boolean,
 ): Promise<unknown> {
   // The server sees only terms in the filter, so the values that an upsert would copy are set here.
@@ -34,7 +35,6 @@ export async function translateUpdate(
     operators.$setOnInsert = { ...(operators.$setOnInsert as Doc | undefined), [path]: value };
   }
 
-  const record = { _id: filteredId(filter) };
   const translated: [string, Doc][] = [];
   for (const [operator, changes] of Object.entries(operators)) {
     const entries: [string, unknown][] = [];
