@@ -9,7 +9,7 @@ import { decodeValue, encodeValue } from './encoding.js';
 import { fieldSchema, type FieldOptions, type FieldsOptions } from './options.js';
 import { EACH, formatPath, parsePath, type Step } from './paths.js';
 import { recordId } from './record-id.js';
-import { readersFor, readLegacy, tokenText } from './stored.js';
+import { holdsToken, readersFor, readLegacy, tokenText } from './stored.js';
 
 /** Where a value lies, beyond its field. */
 export interface Place {
@@ -135,15 +135,22 @@ export class Field {
     }
     this.#searchable(value);
     const context = this.context(place);
-    return this.#withEncoded(value, (ring, bytes) =>
-      ring.deterministicTokens(bytes, { ...this.#call, context }),
-    );
+    const tokensOf = (one: unknown): Promise<string[]> =>
+      this.#withEncoded(one, (ring, bytes) => ring.deterministicTokens(bytes, { ...this.#call, context }));
+    // The two zeros are equal, but each has its own token.
+    return (await Promise.all((value === 0 ? [0, -0] : [value]).map(tokensOf))).flat();
   }
 
   async #readOther(stored: unknown): Promise<unknown> {
     const { fallback = [], allowPlaintext, legacyType = 'string' } = this.options;
     const readers = readersFor(stored, fallback);
     if (readers.length > 0) return readLegacy(stored, readers, legacyType);
+    if (holdsToken(stored)) {
+      throw new KmsError(
+        'ERR_INVALID_CIPHERTEXT',
+        'the stored value has tokens inside it; read it with the paths that it was written with',
+      );
+    }
     if (allowPlaintext) return stored;
     throw new KmsError(
       'ERR_INVALID_CIPHERTEXT',

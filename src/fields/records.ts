@@ -4,8 +4,12 @@ import { defineFields } from './define.js';
 import type { Field, Place } from './field.js';
 import type { FieldsOptions } from './options.js';
 import { ANY, Draft, formatPath, mapValues, own, parsePath, type Slot } from './paths.js';
+import { holdsToken } from './stored.js';
 
 type Row = Record<string, unknown>;
+
+/** MongoDB's: the fields lie one level down, where no path would meet them. */
+const UPDATE_OPERATOR = /^\$(set|setOnInsert|push|addToSet)$/;
 
 /** A copy of a record, or of each of a list, with tokens in the listed fields and terms beside them. */
 export function encryptFields(records: readonly object[], options: FieldsOptions): Promise<Row[]>;
@@ -19,7 +23,7 @@ export async function encryptFields(input: object, options: FieldsOptions): Prom
 export function decryptFields<T = Row>(records: readonly object[], options: FieldsOptions): Promise<T[]>;
 export function decryptFields<T = Row>(record: object, options: FieldsOptions): Promise<T>;
 export async function decryptFields(input: object, options: FieldsOptions): Promise<Row | Row[]> {
-  return eachRecord(input, defineFields(options), decryptSlot);
+  return eachRecord(input, defineFields(options), decryptSlot, refuseMisspelled);
 }
 
 /** What to look for, one string for each live version: index terms, or else deterministic tokens. */
@@ -38,7 +42,15 @@ export async function encryptSlot(field: Field, slot: Slot, record: Place['recor
   const { holder, name, depth, keys } = slot;
   const { index, label } = field;
   const value = own(holder, name);
-  if (index !== undefined) delete holder[index];
+  if (index !== undefined) {
+    if (!couldBeTerms(own(holder, index))) {
+      throw new KmsError(
+        'ERR_INVALID_ARGUMENT',
+        `the record has its own ${quote(index)}; give the index of ${label} another name`,
+      );
+    }
+    delete holder[index];
+  }
   if (value === undefined) return;
   const [tokens, terms] = await Promise.all([
     mapValues(value, depth, label, (one) => field.encrypt(one, { record, keys })),
@@ -79,17 +91,38 @@ function eachRecord(...[input, ...rest]: Parameters<typeof rewrite>): Promise<Ro
   return Promise.all(input.map((record) => rewrite(record, ...rest)));
 }
 
+/** An earlier term, ours or an older scheme's, may be replaced. Anything else is the user's data. */
+function couldBeTerms(value: unknown): boolean {
+  return [value]
+    .flat(Infinity)
+    .every((one) => one == null || typeof one === 'string' || Buffer.isBuffer(one));
+}
+
 /** A mistyped path looks like an absent field, and would leave the real one in the clear. */
-function refuseAbsent({ label, options }: Field, holder: Row, name: string): void {
-  const fold = (text: string): string => text.toLowerCase().replace(/[\s_-]/g, '');
-  const similar = Object.keys(holder).find((key) => fold(key) === fold(name));
-  if (similar !== undefined) {
-    throw new KmsError('ERR_INVALID_ARGUMENT', `the record lacks ${label}, but has ${quote(similar)}`);
-  }
+function refuseAbsent(field: Field, holder: Row, name: string): void {
+  const { label, options } = field;
+  const similar =
+    similarKeys(holder, name)[0] ?? Object.keys(holder).find((key) => UPDATE_OPERATOR.test(key));
+  if (similar !== undefined) throw lacks(field, similar);
   if (!options.optional) {
     throw new KmsError(
       'ERR_INVALID_ARGUMENT',
       `the record lacks ${label}; if it may, set optional or partial`,
     );
   }
+}
+
+/** A read may select any fields. But a column that SQL gives in another spelling would stay a token. */
+function refuseMisspelled(field: Field, holder: Row, name: string): void {
+  const similar = similarKeys(holder, name).find((key) => holdsToken(holder[key]));
+  if (similar !== undefined) throw lacks(field, similar);
+}
+
+function similarKeys(holder: Row, name: string): string[] {
+  const fold = (text: string): string => text.toLowerCase().replace(/[\s_-]/g, '');
+  return Object.keys(holder).filter((key) => fold(key) === fold(name));
+}
+
+function lacks({ label }: Field, similar: string): KmsError {
+  return new KmsError('ERR_INVALID_ARGUMENT', `the record lacks ${label}, but has ${quote(similar)}`);
 }

@@ -1,6 +1,8 @@
 import { isUtf8 } from 'node:buffer';
 import { types } from 'node:util';
 import { errorName, KmsError } from '../errors.js';
+import { looksLikeToken } from '../keyrings/token.js';
+import { isPlainObject } from './encoding.js';
 import type { FallbackReader, LegacyType } from './options.js';
 
 // The prefix of any token version, or that of a long token with one character of it changed or lost.
@@ -13,6 +15,17 @@ const TOKEN_SHAPE = /^[\s"']*pk\d+\.|^(?:.?k1\.|p.?1\.|pk.?\.|pk1.?)[\w-]{56,}\s
 export function tokenText(stored: unknown): string | undefined {
   const text = types.isUint8Array(stored) ? Buffer.from(stored).toString('latin1') : stored;
   return typeof text === 'string' && TOKEN_SHAPE.test(text) ? text : undefined;
+}
+
+/** Whether a whole token lies in a value, at any depth. */
+export function holdsToken(stored: unknown): boolean {
+  const found = new Set([stored]);
+  for (const value of found) {
+    if (looksLikeToken(tokenText(value))) return true;
+    if (Array.isArray(value) || isPlainObject(value))
+      for (const child of Object.values(value)) found.add(child);
+  }
+  return false;
 }
 
 export function readersFor(stored: unknown, readers: readonly FallbackReader[]): FallbackReader[] {

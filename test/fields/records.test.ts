@@ -276,3 +276,38 @@ describe('during a move', () => {
     await fails(read(first.encrypt(bad), options), 'ERR_INVALID_CIPHERTEXT', /legacyType/);
   });
 });
+
+describe('mistakes that would pass in silence', () => {
+  test('a token under another spelling of its field is not handed back', async () => {
+    const options = users(['birthDate']);
+    const { birthDate } = await encryptFields({ birthDate: 'x' }, options);
+    await fails(decryptFields({ birthdate: birthDate }, options), 'ERR_INVALID_ARGUMENT', /has "birthdate"/);
+    expect(await decryptFields({ birth_date: 'x' }, options)).toEqual({ birth_date: 'x' });
+  });
+
+  test('tokens inside a value are not plaintext', async () => {
+    const row = await encryptFields({ a: { b: ['x'] } }, users(['a.b[]']));
+    await fails(
+      decryptFields(row, users(['a'], { allowPlaintext: true })),
+      'ERR_INVALID_CIPHERTEXT',
+      /inside/,
+    );
+  });
+
+  test("an update's operators do not carry plaintext past partial", async () => {
+    const options = users(['ssn'], { partial: true });
+    await fails(encryptFields({ $set: { ssn: 'x' } }, options), 'ERR_INVALID_ARGUMENT', /\$set/);
+  });
+
+  test("an index does not replace the record's own property", async () => {
+    const options = users({ card: { index: true } });
+    await fails(encryptFields({ card: 'x', cardIndex: 3 }, options), 'ERR_INVALID_ARGUMENT', /another name/);
+    expect((await encryptFields({ card: 'x', cardIndex: 'older' }, options)).cardIndex).toMatch(/^pi1/);
+  });
+
+  test('a search for zero finds both zeros', async () => {
+    const options = users({ n: { deterministic: true } });
+    const rows = await encryptFields([{ n: 0 }, { n: -0 }], options);
+    expect(await searchTerms('n', 0, options)).toEqual(rows.map(({ n }) => n));
+  });
+});
