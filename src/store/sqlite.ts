@@ -1,3 +1,4 @@
+import { statSync } from 'node:fs';
 import { mkdir, open, stat } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -22,7 +23,12 @@ export async function openSqlite(
 ): Promise<Backend> {
   const file = path === IN_MEMORY ? path : resolve(path);
   const label = quote(`sqlite:${file}`);
+  // Each of these would become part of a new file's name, and the keys would go astray.
+  if (own && /^~[/\\]|\?\w+=|^\s|\s$/.test(path)) {
+    throw badConfig(`${quote(`sqlite:${path}`)} must be a plain path: no ~, parameters or spaces around it`);
+  }
   let database: Libsql.Database;
+  let isInPlace = (): boolean => true;
   try {
     if (file !== IN_MEMORY) {
       if (own) await createPrivately(file);
@@ -30,12 +36,14 @@ export async function openSqlite(
     }
     const { default: Database } = await import('libsql');
     database = new Database(file);
+    // Only now, because an overlay file system may give a file a new identity when it is opened for writing.
+    if (file !== IN_MEMORY) isInPlace = watchPlace(file);
   } catch (error) {
     if (error instanceof KmsError) throw error;
     throw badConfig(`cannot open the database ${label} (${errorName(error)})`);
   }
 
-  const backend = new Sqlite(database, label, timeout);
+  const backend = new Sqlite(database, label, timeout, isInPlace);
   try {
     await backend.exec('pragma synchronous = full; pragma fullfsync = on; pragma secure_delete = on');
     if (own) await backend.exec('pragma journal_mode = wal; pragma foreign_keys = on');
@@ -56,6 +64,19 @@ async function createPrivately(file: string): Promise<void> {
   }
 }
 
+/** Gives a test of whether the path still leads to the file that it leads to now. */
+function watchPlace(file: string): () => boolean {
+  const opened = statSync(file, { bigint: true });
+  return () => {
+    try {
+      const { dev, ino } = statSync(file, { bigint: true });
+      return dev === opened.dev && ino === opened.ino;
+    } catch (error) {
+      return errorName(error) !== 'ENOENT';
+    }
+  };
+}
+
 /** One connection that callers take in turn. It waits for other processes on timers, never inside SQLite. */
 class Sqlite implements Backend, Session {
   readonly #statements = new LRUCache<string, Libsql.Statement>({ max: 200 });
@@ -67,6 +88,7 @@ class Sqlite implements Backend, Session {
     private readonly database: Libsql.Database,
     readonly label: string,
     private readonly timeout: number,
+    private readonly isInPlace: () => boolean,
   ) {}
 
   async acquire(): Promise<Session> {
@@ -115,8 +137,11 @@ class Sqlite implements Backend, Session {
     return this.exec('begin immediate');
   }
 
-  commit(): Promise<void> {
-    return this.exec('commit');
+  /** SQLite would commit to a file that has no name any more. Reads go on, so that a backup can still be made. */
+  async commit(): Promise<void> {
+    if (!this.isInPlace())
+      throw unreachable(this.label, 'its file was removed or replaced while it was open');
+    await this.exec('commit');
   }
 
   async rollback(): Promise<void> {

@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, readdirSync, readFileSync, renameSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { sql } from 'kysely';
 import { expect, onTestFinished, test } from 'vitest';
@@ -80,4 +80,20 @@ test('a copy of the file alone holds the newest version', async () => {
   writeFileSync(join(folder, 'copy.db'), readFileSync(join(folder, 'a.db')));
   const { keyrings } = await another({ store: `sqlite:${folder}/copy.db` });
   expect(String(await (await keyrings.get('users')).decrypt(token))).toBe('x');
+});
+
+test('no version is committed to a file that has been removed or replaced', async () => {
+  const folder = join(tempFolder(), 'keys');
+  const { ring, keyrings } = await withRing(`sqlite:${folder}/a.db`);
+  renameSync(folder, `${folder}.old`);
+  expect(await codeOf(ring.rotate())).toBe('ERR_STORE_UNAVAILABLE');
+  cpSync(`${folder}.old`, folder, { recursive: true });
+  expect((await failureOf(ring.rotate())).message).toMatch(/removed or replaced/);
+  expect(ring.versionOf(await ring.encrypt('x'))).toBe(1);
+  expect((await keyrings.backup({ keyId: 'master' })).keyrings).toBe(1);
+});
+
+test.each(['~/a.db', 'FOLDER/a.db?mode=ro', 'FOLDER/a.db\n'])('%j is not taken for a name', async (path) => {
+  const url = `sqlite:${path.replace('FOLDER', tempFolder())}`;
+  expect((await failureOf(connect(url, { own: true }))).message).toMatch(/plain path/);
 });
