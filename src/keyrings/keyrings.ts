@@ -168,6 +168,15 @@ export class Keyrings {
   }
 
   /**
+   * Tells a store that has been emptied from a new one.
+   * @internal
+   */
+  async hasDestroyed(): Promise<boolean> {
+    const query = this.#runtime.database.db.selectFrom('polykms_destroyed_keyrings').select('id').limit(1);
+    return (await query.executeTakeFirst()) !== undefined;
+  }
+
+  /**
    * For add-ons that keep their tables beside these.
    * @internal
    */

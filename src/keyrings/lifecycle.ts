@@ -34,7 +34,8 @@ export class Lifecycle {
     policy: Policy,
     caller: Caller,
   ): Promise<KeyringRecord | undefined> {
-    while (!(await readKeyring(this.database.db, 'name', name))) {
+    // Past the cache, which may hold a destroyed keyring of this name.
+    while (!(await this.records.freshNamed(name, caller.signal))) {
       const ring = { id: newKeyringId(), name, keyId, kind: policy.kind };
       const version = await this.custody.newVersion(ring, policy, 1, caller);
       let inserted = false;

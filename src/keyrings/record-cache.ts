@@ -75,6 +75,10 @@ export class RecordCache {
       // The name may belong to a new keyring by now.
       if (!(error instanceof KmsError && error.code === 'ERR_KEY_NOT_FOUND')) throw error;
     }
+    return this.freshNamed(name, signal);
+  }
+
+  async freshNamed(name: string, signal: AbortSignal | undefined): Promise<KeyringRecord | undefined> {
     const startedAt = performance.now();
     const record = await waitFor(readKeyring(this.db, 'name', name), signal);
     if (record) this.put(record.id, record, startedAt);

@@ -79,12 +79,15 @@ async function restoreKeyring(
   caller: Caller,
 ): Promise<Outcome> {
   const before = await readKeyring(runtime.database.db, 'id', saved.id);
-  const mended = before ? await examine(runtime, before, saved, caller) : [];
+  const { mends, shut } = before ? await examine(runtime, before, saved, caller) : { mends: [], shut: [] };
   let outcome!: Outcome;
   await runtime.lifecycle.transact(saved.id, caller, async (tx, held) => {
-    outcome = await (held ? merge(tx, held, saved, mended) : add(tx, saved, resurrect));
+    outcome = await (held ? merge(tx, held, saved, mends) : add(tx, saved, resurrect));
   });
-  return outcome;
+  if (shut.length === 0) return outcome;
+  // The store's envelopes may be good ones for providers that only this process lacks, so they stay.
+  const note = `the backup opens versions that the store does not (${shut.join(', ')}); check the providers, or restore into a separate store`;
+  return { ...outcome, outcome: 'failed', note: [note, outcome.note ?? []].flat().join('; ') };
 }
 
 interface Mend {
@@ -92,13 +95,16 @@ interface Mend {
   readonly saved: VersionRecord;
 }
 
-/** Throws if the backup would make active a version that does not open. Gives the rows that it can mend. */
+/**
+ * Throws if the backup would make active a version that does not open. Gives the rows that it can mend, and
+ * the numbers of the other versions that open from the backup alone.
+ */
 async function examine(
   { custody }: Runtime,
   held: KeyringRecord,
   saved: Saved,
   caller: Caller,
-): Promise<Mend[]> {
+): Promise<{ mends: Mend[]; shut: number[] }> {
   if (held.name !== saved.name || held.keyId !== saved.keyId || held.kind !== saved.policy.kind) {
     throw conflict(`the store holds it as ${quote(held.name)}, under the key ${quote(held.keyId)}`);
   }
@@ -107,16 +113,27 @@ async function examine(
   const newest = [held.active, ...saved.versions].sort(byAge).at(-1)!;
   if (newest.id !== held.active.id) await open(newest);
 
+  const failureOf = (version: VersionRecord): Promise<KmsError | void> =>
+    open(version).catch((error: KmsError) => {
+      if (endsAllWork(error)) throw error;
+      return error;
+    });
   const mends: Mend[] = [];
+  const shut: number[] = [];
   for (const version of saved.versions) {
     const stored = held.versions.get(version.id);
     if (!stored || stored.envelope === version.envelope) continue;
     // A different envelope is most often a newer one, from a rewrap.
-    if (!(await open(stored).catch(({ code }: KmsError) => code === 'ERR_STORE'))) continue;
-    await open(version);
-    mends.push({ damaged: stored, saved: version });
+    const failure = await failureOf(stored);
+    if (!failure) continue;
+    if (failure.code === 'ERR_STORE') {
+      await open(version);
+      mends.push({ damaged: stored, saved: version });
+    } else if (!(await failureOf(version))) {
+      shut.push(version.number);
+    }
   }
-  return mends;
+  return { mends, shut };
 }
 
 async function add(tx: Db, saved: Saved, resurrect: boolean): Promise<Outcome> {

@@ -120,7 +120,7 @@ function toRecord(row: KeyringRow, versionRows: VersionRow[]): KeyringRecord {
     };
   });
   const active = versions.sort(byAge).at(-1);
-  if (!active) throw damaged('it has no version');
+  if (!active) throw damaged('it has no version; delete its row in polykms_keyrings, and restore a backup');
   const policy = parse(row.policy) as Policy;
   return {
     id: row.id,

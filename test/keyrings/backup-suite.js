@@ -91,6 +91,22 @@ export function backupSuite(fresh) {
     expect(await text((await later.get('users')).decrypt(token))).toBe('x');
   });
 
+  test('a store from before a change of providers is not called restored', async () => {
+    const aes = (name) => ({ [name]: { type: 'aes', key: Buffer.alloc(32, name), namespace: 'test', name } });
+    const { keyrings, another } = await withRing(await fresh(), { providers: aes('old') });
+    const providers = { ...aes('old'), ...aes('new') };
+    const moved = (await another({ store: await fresh(), providers, kms: { fallbackOrder: ['new'] } }))
+      .keyrings;
+    await moved.restore(await backupOf(keyrings));
+    await moved.rewrap();
+
+    const result = await (await another({ providers: aes('new') })).keyrings.restore(await backupOf(moved));
+    expect(result).toMatchObject({
+      complete: false,
+      keyrings: [{ outcome: 'failed', note: expect.stringContaining('does not (1)') }],
+    });
+  });
+
   test('what is not a whole backup of this release is refused', async () => {
     const { keyrings, kms } = await setup();
     const made = async (plaintext, context = { 'polykms-backup': 'keyrings' }) =>

@@ -18,6 +18,7 @@ test("the manual's walk-through runs, and its backup restores a lost store", asy
   expect(result).toMatchObject({ code: 0, stdout: expect.stringMatching(/2 +active.*123-45-6789$/s) });
 
   rmSync(app.path('keys'), { recursive: true });
+  expect((await app.run('ring backup -k master -o keyrings.backup --force')).stderr).toMatch(/no keyrings/);
   expect((await app.ok('ring restore keyrings.backup')).stdout).toMatch(/user-data +added +1, 2/);
   // As a Windows shell would have saved it.
   app.write('token.txt', Buffer.from(`\ufeff${String(app.read('token.txt')).trim()}\r\n`, 'utf16le'));
@@ -32,6 +33,8 @@ test('a file opens until its keyring is revoked, and destroying needs the name',
     cwd: app.path('data'),
   });
   await app.ok('ring encrypt-file files data/a.bin -o a.enc');
+  expect((await app.run('ring backup -k master -o data/rings.db --force')).stderr).toMatch(/is the store/);
+  expect((await app.run('ring decrypt files a.enc')).stderr).toMatch(/decrypt-file/);
   expect((await app.ok('ring rewrap --json')).json).toMatchObject([{ name: 'files', rotateAfter: {} }]);
   expect((await app.ok('ring decrypt-file files a.enc -o -')).bytes.equals(data)).toBe(true);
 
@@ -44,6 +47,7 @@ test('a file opens until its keyring is revoked, and destroying needs the name',
   expect((await app.run('ring destroy files --confirm yes')).code).toBe(2);
   await app.ok('ring destroy files --confirm files');
   expect((await app.ok('ring list --json')).json).toEqual([]);
+  await app.ok('ring backup -k master -o erased.backup');
 });
 
 test("a device's message opens", async () => {

@@ -146,6 +146,17 @@ export function lifecycleSuite(fresh) {
     expect(await text((await ringOf(other)).decrypt(fresh))).toBe('y');
   });
 
+  test('ifAbsent never gives a cached keyring that has been destroyed and replaced', async () => {
+    const { ring, keyrings, another } = await withRing(await fresh(), { refreshInterval: 600_000 });
+    const theirs = (await another()).keyrings;
+    await theirs.get('users');
+    await ring.revoke();
+    await ring.destroy({ confirm: 'users' });
+    const successor = await keyrings.create('users', { keyId: 'master' });
+    const found = await theirs.create('users', { keyId: 'master', ifAbsent: true });
+    expect(await text(successor.decrypt(await found.encrypt('x')))).toBe('x');
+  });
+
   test('a row serves as no other version, and under no other name', async () => {
     const { ring, another, store } = await setup();
     await ring.rotate();

@@ -3,6 +3,7 @@ import type { Context } from '../../context.js';
 import { tokenLength, VALUE } from '../../keyrings/token.js';
 import { decodeText } from '../../text-file.js';
 import { contextOption } from '../arguments.js';
+import { CliError } from '../errors.js';
 import { InputFile, readInput } from '../input-file.js';
 import { withKeyrings } from '../keyrings.js';
 import { through } from '../message-file.js';
@@ -41,7 +42,7 @@ export function defineUse(ring: Command): void {
     .action((name: string, path: string = '-', { context }: Options) =>
       withKeyrings(decrypt, async (keyrings) => {
         const keyring = await keyrings.getAny(name);
-        const token = decodeText(await readInput(path, MAX_TOKEN_FILE_BYTES), 'the token').trim();
+        const token = tokenIn(await readInput(path, MAX_TOKEN_FILE_BYTES));
         await writeOutput('-', await keyring.decrypt(token, { context }));
       }),
     );
@@ -77,4 +78,16 @@ export function defineUse(ring: Command): void {
         printJson(await (await keyrings.getPublic(name)).publicKey()),
       ),
     );
+}
+
+function tokenIn(bytes: Buffer): string {
+  try {
+    return decodeText(bytes, 'the token').trim();
+  } catch {
+    throw new CliError(
+      'ERR_INVALID_CIPHERTEXT',
+      'the input is not a token',
+      'an encrypted file opens with "polykms ring decrypt-file"',
+    );
+  }
 }

@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { quote } from '../../errors.js';
 import type { KeyringInfo, Keyrings } from '../../keyrings/index.js';
 import { wholeNumber } from '../arguments.js';
-import { FAILED, usageError } from '../errors.js';
+import { CliError, FAILED, usageError } from '../errors.js';
 import { readInput } from '../input-file.js';
 import { withKeyrings } from '../keyrings.js';
 import { FORCE_OPTION, isStandardOutput, writeOutput } from '../output-file.js';
@@ -142,6 +142,13 @@ async function destroy(
 async function backup(keyrings: Keyrings, options: BackupOptions): Promise<void> {
   const { key: keyId, output, force } = options;
   const { backup, ...result } = await keyrings.backup({ keyId });
+  if (result.keyrings === 0 && !(await keyrings.hasDestroyed())) {
+    throw new CliError(
+      'ERR_KEY_NOT_FOUND',
+      'the store has no keyrings, so no backup was written',
+      'check "store" in the configuration',
+    );
+  }
   await writeOutput(output, backup, { force });
   if (isStandardOutput(output)) return;
   report(options, result, () => print(`Wrote ${count(result.keyrings, 'keyring')} to ${quote(output)}.`));
