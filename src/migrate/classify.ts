@@ -1,5 +1,5 @@
 import { KmsError } from '../errors.js';
-import { readersFor, readLegacy, tokenText, VALUE_FAULTS } from '../fields/stored.js';
+import { holdsToken, readersFor, readLegacy, tokenText, VALUE_FAULTS } from '../fields/stored.js';
 import { resemblesEncString } from './readers/bitwarden.js';
 import { resemblesFernet } from './readers/fernet.js';
 import { showsIv } from './readers/home-made.js';
@@ -72,6 +72,8 @@ async function readOther({ column, stored, parts }: Cell): Promise<Reading> {
     const isSure = hasOpened || !readers.every((reader) => isUnsure(reader, legacy));
     if (isSure || !allowPlaintext) return unreadable('damaged-legacy');
   }
+  // The application encrypts paths inside it, and a token of the whole would hide those from it.
+  if (holdsToken(jsonOf(stored) ?? stored)) return unreadable('unsupported');
   if (!allowPlaintext) return unreadable('plaintext-not-allowed');
   // These formats have marks of their own, so a reader that was left out of the configuration shows.
   const isDoubtful =
@@ -81,4 +83,12 @@ async function readOther({ column, stored, parts }: Cell): Promise<Reading> {
   return isDoubtful && ambiguous === 'report'
     ? unreadable('ambiguous')
     : { kind: 'plaintext', value: stored };
+}
+
+function jsonOf(stored: unknown): unknown {
+  try {
+    return typeof stored === 'string' && stored.includes('"pk1.') ? JSON.parse(stored) : undefined;
+  } catch {
+    return undefined;
+  }
 }

@@ -1,16 +1,13 @@
 import { quote } from '../errors.js';
 import { tokenText } from '../fields/stored.js';
-import { tokenLength } from '../keyrings/token.js';
+import { looksLikeToken } from '../keyrings/token.js';
 import { type Finding, storedTerm } from './assess.js';
 import type { Cell } from './sources/source.js';
 
 /** One token that does not open may just be damaged. */
 const TELLING_FAILURES = 2;
 
-const isWholeToken = ({ stored }: Cell): boolean => {
-  const text = tokenText(stored) ?? '';
-  return text.length >= tokenLength(0) && /^pk1\.[\w-]+$/.test(text);
-};
+const isWholeToken = ({ stored }: Cell): boolean => looksLikeToken(tokenText(stored));
 
 const fillsIndex = (cell: Cell): boolean => (storedTerm(cell) ?? '') !== '';
 

@@ -105,6 +105,7 @@ test('every kind of path is migrated to what the plugin reads and finds', async 
 
 test('what cannot be read or addressed stays, and its neighbours move', async () => {
   const cut = legacy.fernetToken(key, 'canary').slice(0, 50);
+  const inner = `pk1.${'A'.repeat(80)}`;
   const { options, stored } = await collectionOf(
     { _id: Number, phones: [String], home: { street: String } },
     { fallback: [fernet({ key })], fields: { 'phones[]': { index: true }, 'home.street': true } },
@@ -112,12 +113,14 @@ test('what cannot be read or addressed stays, and its neighbours move', async ()
       { _id: 1, phones: [cut, 'plain'] },
       { _id: 2, phones: 'not a list' },
       { _id: 3, home: 'not an object' },
+      { _id: 4, home: { street: { name: inner } } },
     ],
   );
   expect(reasonsOf(await migrateDatabase(options))).toEqual({
     1: 'damaged-legacy',
     2: 'unsupported',
     3: 'unsupported',
+    4: 'unsupported',
   });
   expect(await stored()).toEqual([
     {
@@ -127,6 +130,7 @@ test('what cannot be read or addressed stays, and its neighbours move', async ()
     },
     { _id: 2, phones: 'not a list' },
     { _id: 3, home: 'not an object' },
+    { _id: 4, home: { street: { name: inner } } },
   ]);
 });
 

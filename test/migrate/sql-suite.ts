@@ -102,6 +102,7 @@ export function sqlSuite(fresh, { bytesType, looseText }) {
         [await token(8, { ring: await keyrings.create('other', { keyId: 'master' }) }), 'other-keyring'],
         [(await token(9)).replace('pk1', 'pk2'), 'unsupported'],
         [await ring.encrypt('canary'), 'damaged-token'],
+        [JSON.stringify({ cards: [await token(11)] }), 'unsupported'],
         [legacy.fernetToken(randomBytes(32), 'canary'), 'damaged-legacy'],
         [legacy.fernetToken(key, 'canary').slice(0, 20), 'damaged-legacy'],
         [btoa(legacy.fernetToken(key, 'canary')), 'damaged-legacy'],
