@@ -73,7 +73,7 @@ test('a provider goes down and comes back, and a drill runs, by keyboard alone',
   const clouds = await startClouds();
   onTestFinished(clouds.stop);
   const providers = clouds.providers({
-    timeout: 30_000,
+    timeout: 10_000,
     retries: 0,
     failureThreshold: 1,
     recoveryTimeout: 3000,
@@ -105,10 +105,10 @@ test('a provider goes down and comes back, and a drill runs, by keyboard alone',
   await shows('#providers', /azure-keyvault\s+Down.*(Open|Half-open)/s);
   await shows('#keys', /orders\s+Holds\s+No answer\s+Holds/);
   await shows('#degraded', /orders\s+1\s+azure-keyvault/);
-  await shows('#activity', /encrypt\s+keys\/orders\s+root\s+\w+\s+Degraded/);
+  await shows('#activity', /encrypt\s+keys\/orders\s+root\s+\w+…\s+Degraded/);
   await picture(page, 'status-page', {
     fullPage: true,
-    clip: { x: 0, y: 0, width: DESKTOP.width, height: 900 },
+    clip: { x: 0, y: 0, width: DESKTOP.width, height: 830 },
   });
 
   await clouds.mend();
@@ -161,6 +161,15 @@ test('markup in a name is text', async () => {
   expect(await page.locator('main img, main script').count()).toBe(0);
   expect(await overflows(page)).toBe(false);
   await picture(page, 'markup');
+});
+
+test('a disabled key is shown first, however many keys there are', async () => {
+  const keys = Array.from({ length: 52 }, (_, index) => `key-${10 + index}`);
+  const { url, admin, kms } = await startTestServer({ server, keys });
+  await kms.disableKey('key-61');
+  const { signIn, shows } = await visit(url);
+  await signIn(admin);
+  await shows('#keys', /local\s+key-61\s+Disabled\s+key-10\s+Holds.*2 more are not shown/s);
 });
 
 test('it says what a token lacks, and forgets everything with a revoked one', async () => {

@@ -71,13 +71,16 @@ td .mark, time { white-space: nowrap; }
 
 @media (max-width: 46rem) {
   button, select, #token { min-height: 2.75rem; font-size: 1rem; }
-  #tools { width: 100%; }
-  #updated { flex: 1; }
+  header { row-gap: 0.25rem; }
+  header::after { width: 100%; content: ''; }
+  #tools { display: contents; }
+  #tools label, #tools button { order: 1; }
+  #tools label { flex: 1; padding: 0.625rem 0; }
   thead { position: absolute; width: 1px; height: 1px; overflow: hidden; clip-path: inset(50%); }
   .sheet { position: relative; }
   table, tbody { display: block; }
-  tbody tr { display: grid; grid-template-columns: repeat(auto-fill, minmax(6rem, 1fr)); gap: 0.25rem 0.625rem;
-    padding: 0.625rem 0.75rem; }
+  tbody tr { display: grid; grid-template-columns: repeat(auto-fill, minmax(5.75rem, 1fr)); gap: 0.25rem 0.5rem;
+    padding: 0.625rem 0.75rem; font-size: 0.875rem; }
   tbody tr:first-child { border-top: 0; }
   tbody th, td { padding: 0; overflow-wrap: anywhere; }
   tbody th { grid-column: 1 / -1; width: auto; }

@@ -34,7 +34,7 @@ function showHealth({ overallStatus, providers, writePolicy, readings }) {
   } else if (overallStatus === 'degraded') {
     showSummary('warn', 'Degraded, and still serving', (failing || 'The audit log is failing. ') + needs);
   } else {
-    showSummary('bad', 'New data keys cannot be written', failing ? failing + needs : 'The audit log is failing.');
+    showSummary('bad', 'Writes are failing', failing ? failing + needs : 'The audit log is failing.');
   }
 }
 
@@ -51,12 +51,11 @@ function showProviders({ providers }) {
     status === 'unhealthy'
       ? [mark('bad', 'Down'), small(reason?.replace('-', ' ') ?? code)]
       : status === 'healthy' ? mark('good', 'Up') : mark('plain', 'Not known');
-  table('providers', ['Provider', 'State', 'Breaker', 'Latency', 'Takes'], providers, (provider, index) => [
-    [index + 1 + '. ', named(provider.name), small(provider.error)],
+  table('providers', ['Provider', 'State', 'Breaker', 'Latency'], providers, (provider, index) => [
+    [index + 1 + '. ', named(provider.name), !provider.writes && small('Never written to'), small(provider.error)],
     state(provider),
-    [BREAKERS[provider.breaker.state], provider.breaker.failureCount > 0 && small(count(provider.breaker.failureCount, 'failure') + ' in a row')],
+    [BREAKERS[provider.breaker.state], provider.breaker.failureCount > 0 && small(count(provider.breaker.failureCount, 'failure'))],
     provider.status === 'healthy' ? milliseconds(provider.latency) : '–',
-    provider.writes ? 'Reads, writes' : 'Reads only',
   ]);
 }
 
@@ -64,7 +63,7 @@ function showKeys({ keys, providers }) {
   const isEnabled = ({ keyState = 'Enabled' }) => keyState === 'Enabled';
   const holding = (held = {}) => {
     if (held.status === 'missing') return mark('warn', 'Missing');
-    if (held.status === 'failed') return mark('plain', 'No answer');
+    if (held.status === 'failed') return held.code === 'ERR_ACCESS_DENIED' ? mark('warn', 'Denied') : mark('plain', 'No answer');
     if (held.status !== 'ok') return mark('plain', 'Not known');
     if (!isEnabled(held)) return mark('bad', held.keyState.replace(/(?<=[a-z])[A-Z]/g, (letter) => ' ' + letter.toLowerCase()));
     return [mark('good', 'Holds'), held.ageDays > 0 && small(age(held.ageDays) + ' old')];
@@ -109,7 +108,7 @@ function showActivity(entries) {
   table('activity', ['Operation', 'Token', 'Result', 'Time'], entries,
     (entry) => [
       [entry.operation, small(entry.resource)],
-      entry.accessor ? [named(entry.tokenName), small(entry.accessor)] : ['None', small(entry.address)],
+      entry.accessor ? [named(entry.tokenName), element('small', { title: entry.accessor }, entry.accessor.slice(0, 8) + '…')] : ['None', small(entry.address)],
       result(entry),
       moment(entry.timestamp),
     ],
@@ -126,13 +125,14 @@ function showDrill({ keyId, status, scenarios, timestamp }) {
     failed: 'Requests were lost.',
   };
   show('drill-notice', mark(VERDICTS[status], sentence(status)), ' for ', named(keyId), ' at ', moment(timestamp), '. ', outcome[status]);
-  table('drill', ['Scenario', 'Result', 'Writes lost', 'Reads lost', 'Read by', 'Added delay'], scenarios, (scenario) => [
+  table('drill', ['Scenario', 'Result', 'Writes lost', 'Reads lost', 'Read by', 'Write delay', 'Read delay'], scenarios, (scenario) => [
     [title(scenario), scenario.reasons.map(small)],
     mark(VERDICTS[scenario.status], sentence(scenario.status)),
     lost(scenario.writes),
     lost(scenario.reads),
     named(scenario.reads.servedBy.join(', ') || '–'),
-    milliseconds(Math.max(scenario.writes.addedLatency, scenario.reads.addedLatency)),
+    milliseconds(scenario.writes.addedLatency),
+    milliseconds(scenario.reads.addedLatency),
   ]);
 }
 `;
