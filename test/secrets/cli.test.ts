@@ -1,8 +1,10 @@
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { chmodSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { CLI, keystore, PASSPHRASE, project, startProgram } from '../cli/support.js';
 import { docBlocks } from '../support/doc-blocks.js';
+import { formsOf, memoryOf } from '../wiping/memory.js';
 import { opened, PROVIDERS } from './support.js';
 
 const SLOW = { timeout: 180_000 };
@@ -156,9 +158,24 @@ describe('run', SLOW, () => {
     expect(await run('./polykms.yaml')).toMatchObject({ code: 126 });
   });
 
-  test('passes on signals, and has let go of the service by then', async () => {
-    const audit = { file: 'audit.jsonl', key: 'a1'.repeat(32) };
-    const home = await holding({ 'p/a': 1 }, { audit });
+  test.runIf(process.platform === 'linux')('holds no key while the child runs', async () => {
+    const key = randomBytes(32);
+    const home = project({ providers: { held: { type: 'aes', key: key.toString('hex') } } });
+    await home.ok('secret put p/a', { input: 'x' });
+    const { child } = home.start(['run', '--prefix', 'p', 'sh', '-c', 'echo ready; cat'], { input: null });
+    await once(child.stdout, 'data');
+    child.kill('SIGSTOP');
+    const found = new Set();
+    for (const region of memoryOf(child)) {
+      if (region.includes(home.folder)) found.add('its folder');
+      if (formsOf(key).raw.some((half) => region.includes(half))) found.add('the key');
+    }
+    child.stdin.end();
+    expect([...found]).toEqual(['its folder']);
+  });
+
+  test('passes on signals', async () => {
+    const home = await holding({ 'p/a': 1 });
     const signals = ['SIGINT', 'SIGHUP', 'SIGUSR2', 'SIGTERM'];
     const script = `for (const name of ${JSON.stringify(signals)}) process.on(name, () => console.log(name));
       process.stdin.resume().on('end', () => process.exit(7)); console.log('ready')`;
@@ -166,8 +183,6 @@ describe('run', SLOW, () => {
       input: null,
     });
     await once(child.stdout, 'data');
-    // One open service at a time can write to an audit file.
-    expect(await home.ok('secret get p/a')).toMatchObject({ stderr: '' });
     for (const signal of signals) {
       child.kill(signal);
       expect(`${(await once(child.stdout, 'data'))[0]}`).toBe(`${signal}\n`);
