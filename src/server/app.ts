@@ -8,12 +8,15 @@ import { badArgument } from '../operations/arguments.js';
 import { HttpError, replyFor, statusOf, translate } from './errors.js';
 import { describeRoutes } from './openapi.js';
 import type { Parts } from './parts.js';
+import type { Route } from './route.js';
 import { ROUTES } from './routes/index.js';
 
 const OPEN_ROUTES = ['/healthz', '/readyz', '/metrics'];
 const JSON_TYPE = 'application/json; charset=utf-8';
 /** Milliseconds that a refused request's body is read and dropped. Closing at once could lose the reply. */
 const LINGER = 2000;
+/** After a body that took this many milliseconds, its token is checked again: it may have been revoked meanwhile. */
+const SLOW_BODY = 100;
 
 const HEADERS = {
   'cache-control': 'no-store',
@@ -30,8 +33,8 @@ export async function buildApp(server: Server, parts: Parts): Promise<FastifyIns
   const isSecure = settings.tls !== undefined || settings.behindProxy;
   const headers = { ...HEADERS, ...(isSecure && { 'strict-transport-security': 'max-age=31536000' }) };
 
-  function begin(request: FastifyRequest, reply: FastifyReply): void {
-    recorder.begin(request);
+  function begin(request: FastifyRequest, reply: FastifyReply, route?: Route): void {
+    recorder.begin(request, route);
     reply.headers(headers).header('x-request-id', request.id);
   }
 
@@ -47,7 +50,7 @@ export async function buildApp(server: Server, parts: Parts): Promise<FastifyIns
     if (status === 401) reply.header('www-authenticate', 'Bearer realm="polykms"');
     const page =
       status === 401 || (status === 429 && !request.exchange.principal)
-        ? request.routeOptions.config?.route?.unauthenticated?.(request, reply)
+        ? request.exchange.route?.unauthenticated?.(request, reply)
         : undefined;
     return page ?? JSON.stringify(replyFor(error, request.id));
   }
@@ -61,7 +64,7 @@ export async function buildApp(server: Server, parts: Parts): Promise<FastifyIns
     begin(request, reply);
     let cause: unknown = problem;
     try {
-      await gate.admit(request, undefined);
+      await gate.admit(request);
     } catch (error) {
       if ((error as KmsError).code !== 'ERR_NOT_FOUND') cause = error;
     }
@@ -100,19 +103,24 @@ export async function buildApp(server: Server, parts: Parts): Promise<FastifyIns
   app.addHook('onRequest', (request, reply, done) => {
     const { config, url } = request.routeOptions;
     if (!config.route && OPEN_ROUTES.includes(url!)) return done();
-    begin(request, reply);
+    begin(request, reply, config.route);
     const admitted = (): void => {
       recorder.admit();
       if (request.headers.expect !== undefined && request.raw.httpVersionMinor > 0) reply.raw.writeContinue();
     };
     try {
-      const admission = gate.admit(request, config.route);
+      const admission = gate.admit(request);
       if (admission) return void admission.then(admitted).then(() => done(), done);
       admitted();
     } catch (error) {
       return done(error as Error);
     }
     done();
+  });
+
+  app.addHook('preHandler', ({ exchange }, _, done) => {
+    if (exchange?.age > SLOW_BODY) gate.confirm(exchange).then(() => done(), done);
+    else done();
   });
 
   app.addHook('onSend', (request, reply, payload, done) => {

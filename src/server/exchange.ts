@@ -3,6 +3,7 @@ import type { FastifyRequest } from 'fastify';
 import type { Actor } from '../config/options.js';
 import type { ErrorCode } from '../errors.js';
 import type { Principal } from './access/principal.js';
+import type { Route } from './route.js';
 import type { StoredEntry } from './trail/entry.js';
 
 declare module 'fastify' {
@@ -24,7 +25,11 @@ export class Exchange {
   degraded: boolean | undefined;
   readonly #started = performance.now();
 
-  constructor(private readonly request: FastifyRequest) {
+  constructor(
+    private readonly request: FastifyRequest,
+    /** Absent where no route has the path. */
+    readonly route: Route | undefined,
+  ) {
     const { ip, socket } = request;
     // A trusted proxy may pass on whatever its client wrote.
     this.address = ip === socket.remoteAddress || (ip?.length <= 45 && isIP(ip)) ? ip : socket.remoteAddress;
@@ -35,17 +40,22 @@ export class Exchange {
     return { userId: this.principal.accessor, sessionId: this.request.id };
   }
 
+  /** Milliseconds. */
+  get age(): number {
+    return performance.now() - this.#started;
+  }
+
   served({ provider, degraded }: { provider?: string; degraded?: boolean }): void {
     this.provider = provider;
     this.degraded = degraded;
   }
 
-  entry(operation: string, httpStatus: number): StoredEntry {
+  entry(httpStatus: number): StoredEntry {
     const principal = this.principal as Principal | undefined;
     return {
       at: Date.now(),
       requestId: this.request.id,
-      operation,
+      operation: this.route?.operation ?? 'unknown',
       resource: this.resource,
       httpStatus,
       code: this.code,
@@ -54,7 +64,7 @@ export class Exchange {
       address: this.address,
       provider: this.provider,
       degraded: this.degraded || undefined,
-      duration: Math.round((performance.now() - this.#started) * 10) / 10,
+      duration: Math.round(this.age * 10) / 10,
     };
   }
 }

@@ -23,23 +23,24 @@ export class Gate {
   }
 
   /** Throws or rejects unless the token is live and may use the route. */
-  admit(request: FastifyRequest, needs: Requirement | undefined): void | Promise<void> {
+  admit(request: FastifyRequest): void | Promise<void> {
     const header = request.headers.authorization ?? '';
     const token = /^bearer /i.test(header) ? header.slice(7).trimStart() : '';
     const found = isToken(token) ? this.authenticator.find(hashOf(token)) : undefined;
-    if (found instanceof Promise) return found.then((principal) => this.#judge(request, needs, principal));
-    return this.#judge(request, needs, found);
+    if (found instanceof Promise) return found.then((principal) => this.#judge(request, principal));
+    return this.#judge(request, found);
   }
 
-  /** For a stream, which can outlast its token and its policy. */
-  async confirm({ principal, resource }: Exchange, needs: Requirement): Promise<void> {
+  /** For a stream or a slow body, which can outlast its token and its policy. */
+  async confirm({ principal, resource, route }: Exchange): Promise<void> {
     const now = await this.authenticator.find(principal.hash);
     if (!now?.isLive) throw unauthenticated();
-    authorize(now, needs, resource!);
+    authorize(now, route!, resource!);
   }
 
-  #judge(request: FastifyRequest, needs: Requirement | undefined, principal: Principal | undefined): void {
+  #judge(request: FastifyRequest, principal: Principal | undefined): void {
     const { exchange } = request;
+    const needs = exchange.route;
     if (principal) exchange.principal = principal;
     // Only failures are counted and refused, so nobody can lock out others who share an address.
     if (!principal?.isLive) {

@@ -4,6 +4,7 @@ import { auditFailed } from '../audit/sink.js';
 import { TalliedCounter, type Tally } from '../monitoring/tallies.js';
 import type { KMSIntegrationService } from '../service.js';
 import { Exchange } from './exchange.js';
+import type { Route } from './route.js';
 import type { Tables } from './tables.js';
 import { TrailWriter } from './trail/writer.js';
 
@@ -29,8 +30,8 @@ export class Recorder {
     this.#refuses = config.audit.onFailure === 'refuse';
   }
 
-  begin(request: FastifyRequest): void {
-    request.exchange = new Exchange(request);
+  begin(request: FastifyRequest, route: Route | undefined): void {
+    request.exchange = new Exchange(request, route);
     this.active++;
   }
 
@@ -62,8 +63,8 @@ export class Recorder {
     this.#add(request, 503);
   }
 
-  #add({ exchange, routeOptions }: FastifyRequest, status: number): boolean {
-    return this.trail.add(exchange.entry(routeOptions.config?.route?.operation ?? 'unknown', status));
+  #add({ exchange }: FastifyRequest, status: number): boolean {
+    return this.trail.add(exchange.entry(status));
   }
 
   async #store(added: boolean): Promise<void> {

@@ -6,6 +6,7 @@ import type { Capability } from './access/policy.js';
 import type { Principal } from './access/principal.js';
 import { wrongType } from './errors.js';
 import type { Exchange } from './exchange.js';
+import { nextTurn } from './next-turn.js';
 import { validate } from './validate.js';
 
 /** What a token needs for a route. No route can be registered without it. */
@@ -82,7 +83,7 @@ export function route<Body, Query, Result>(app: FastifyInstance, spec: Route<Bod
         reply,
       };
       if (spec.contentType) reply.type(spec.contentType);
-      return isStream ? spec.stream!(call) : spec.handle(call);
+      return isStream ? spec.stream!(call) : nextTurn().then(() => spec.handle(call));
     },
   });
 }

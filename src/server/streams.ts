@@ -66,7 +66,7 @@ export async function relay<Stream extends Transform>(
 
   async function* pieces(): AsyncGenerator<Buffer> {
     for (; !piece.done; piece = await output.next()) {
-      await gate.confirm(exchange, request.routeOptions.config.route!);
+      await gate.confirm(exchange);
       yield piece.value;
     }
   }

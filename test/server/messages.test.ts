@@ -73,6 +73,11 @@ test('a bad request gets its cause and a code, and none of its body back', async
   const json = { 'content-type': 'application/json' };
   const cases = [
     [400, /body.plaintext: expected base64/, { plaintext: 'CANARY text' }],
+    ...['QQ', 'QQ=', 'Q===', '====', 'QQ==QQ==', 'QU!D', 'QUJ\u0141'].map((text) => [
+      400,
+      /expected base64/,
+      { plaintext: text },
+    ]),
     [400, /body.plaintext: expected string/, {}],
     [400, /unknown field; it takes plaintext, context/, { plaintext, CANARY: 1 }],
     [400, /body.context.a: expected string/, { plaintext, context: { a: ['CANARY'] } }],

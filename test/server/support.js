@@ -96,3 +96,11 @@ export async function startTestServer({ kms: options, server: settings, store, k
     },
   };
 }
+
+/** Runs `polykms serve` in a project of test/cli/support.js, and gives `{ url, child, done }` once it listens. */
+export async function serve(project, flags) {
+  const started = project.start(`serve ${flags}`);
+  const failed = started.done.then(({ stderr }) => Promise.reject(new Error(`serve has ended: ${stderr}`)));
+  const line = await Promise.race([once(started.child.stdout, 'data'), failed]);
+  return { ...started, url: /Listening on (\S+)/.exec(String(line))[1] };
+}

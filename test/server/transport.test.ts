@@ -72,6 +72,18 @@ test('a token is checked before a body is asked for, and an endless body is cut 
   expect(await endless.ended.finally(() => clearInterval(drip))).toMatch(/^HTTP\/1.1 401/);
 });
 
+test('a request whose body is held back does not outlast its token', async () => {
+  const { url, call, tokenWith } = await startTestServer();
+  const { token, accessor } = await tokenWith([{ path: '**', allow: ['*'] }]);
+  const { socket, received } = rawSocket(url);
+  socket.write(head(token, 'Expect: 100-continue\r\nContent-Length: 16'));
+  await eventually(() => expect(received()).toContain('100 Continue'));
+  await call('DELETE', `/v1/tokens/${accessor}`);
+  await sleep(150);
+  socket.write('{"plaintext":""}');
+  await eventually(() => expect(received()).toContain('ERR_UNAUTHENTICATED'));
+});
+
 test('a body in chunks is held to the limit, and headers that drip are cut off', async () => {
   const { url, admin } = await startTestServer({ server: { bodyLimit: 1024, idleTimeout: 1500 } });
   const [large, slow] = [rawSocket(url), rawSocket(url)];

@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
@@ -74,6 +75,14 @@ test('the OpenAPI document has exactly the routes that Fastify has, but for the 
     'version',
   ]);
   expect(document.paths['/v1/keys/{key}'].post.requestBody.required).toBe(false);
+});
+
+test('the manual lists every route of the API with its capability', async () => {
+  const lines = readFileSync(new URL('../../docs/api.md', import.meta.url), 'utf8').split('\n');
+  for (const { method, template, capability } of (await start()).routes.filter(({ url }) => url !== '/')) {
+    const line = lines.find((each) => each.startsWith(`| \`${method} ${template}\` `));
+    expect(line, `${method} ${template}`).toContain(capability ? `| \`${capability}\`` : '| admin');
+  }
 });
 
 test('a route that declares no capability and path cannot be registered', async () => {

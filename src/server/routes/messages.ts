@@ -104,13 +104,19 @@ function optionsOf({ body, actor, request }: Call<{ context?: Context }>): Crypt
   return { context: body.context, actor };
 }
 
-function replyWith({ exchange }: Call, result: EncryptResult): z.infer<typeof written> {
+function replyWith({ exchange, reply }: Call, result: EncryptResult): z.infer<typeof written> {
   exchange.served(result);
+  reply.type('application/json; charset=utf-8').serializer(serializeWritten);
   return {
     ciphertext: result.ciphertext.toString('base64'),
     providers: result.providers,
     degraded: result.degraded,
   };
+}
+
+/** Base64 needs no escapes, and looking for them is most of the cost of `JSON.stringify` here. */
+function serializeWritten({ ciphertext, providers, degraded }: z.infer<typeof written>): string {
+  return `{"ciphertext":"${ciphertext}","providers":${JSON.stringify(providers)},"degraded":${degraded}}`;
 }
 
 /**

@@ -14,12 +14,17 @@ export const base64 = z.string().meta({ contentEncoding: 'base64' });
 /** Node's decoder passes over what is not base64, so text sent by mistake would be encrypted as noise. */
 export const bytes = base64.transform((text, issues) => {
   const decoded = Buffer.from(text, 'base64');
-  const canonical = decoded.toString('base64');
   // The base64 command breaks its lines.
-  if (canonical === text || canonical === text.replace(/\r?\n/g, '')) return decoded;
+  if (encodes(text, decoded) || encodes(text.replace(/\r?\n/g, ''), decoded)) return decoded;
   issues.addIssue('expected base64, with padding');
   return z.NEVER;
 });
+
+/** ASCII text that is as long as these bytes need has had no character passed over. */
+function encodes(text: string, { length }: Buffer): boolean {
+  const padding = text.endsWith('==') ? 2 : Number(text.endsWith('='));
+  return text.length * 3 === (length + padding) * 4 && Buffer.byteLength(text) === text.length;
+}
 
 /** Encodes the bytes, and wipes them. */
 export function takeBase64(plaintext: Buffer): string {
