@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, Server } from 'node:http';
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
+import { aborted } from '../abort.js';
 import { KmsError } from '../errors.js';
 import { createMonitoringHandler } from '../monitoring/handler.js';
 import { badArgument } from '../operations/arguments.js';
@@ -105,6 +106,8 @@ export async function buildApp(server: Server, parts: Parts): Promise<FastifyIns
     if (!config.route && OPEN_ROUTES.includes(url!)) return done();
     begin(request, reply, config.route);
     const admitted = (): void => {
+      // Fastify would wait for ever for the body of a client that left while its token was looked up.
+      if (request.raw.destroyed) throw aborted();
       recorder.admit();
       if (request.headers.expect !== undefined && request.raw.httpVersionMinor > 0) reply.raw.writeContinue();
     };

@@ -2,7 +2,7 @@ import { sql } from 'kysely';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { readTrail } from '../../src/server/trail/reader.js';
 import { TrailWriter } from '../../src/server/trail/writer.js';
-import { eventually, startTestServer } from './support.js';
+import { eventually, rawSocket, startTestServer } from './support.js';
 
 const encrypt = (call, more) => call('POST', '/v1/encrypt/orders', { plaintext: 'Q0FOQVJZ' }, more);
 
@@ -57,6 +57,26 @@ test("every request has an entry with its token's accessor and name, refused one
   expect((await call('GET', `/v1/audit?accessor=${accessor}`)).json.entries).toHaveLength(5);
   expect((await call('GET', '/v1/audit?polls=false')).json.entries).toHaveLength(7);
   expect((await call('GET', '/metrics')).text).toContain('polykms_http_requests_total{status="401"} 2');
+});
+
+test('a client that leaves before or during its body has an entry too', async () => {
+  const { url, call, access, tokenWith } = await startTestServer();
+  const cases = ['json', 'octet-stream'].flatMap((type) =>
+    ['{', '{"plaintext":""}'].map((body) => ({ type, body })),
+  );
+  for (const each of cases) Object.assign(each, await tokenWith([{ path: '**', allow: ['encrypt'] }]));
+  // With the store busy, the clients are gone before their tokens have been looked up.
+  await access.database.db.transaction().execute(async () => {
+    for (const { type, body, token } of cases) {
+      const headers = `Host: a\r\nAuthorization: Bearer ${token}\r\nContent-Type: application/${type}\r\nContent-Length: 16`;
+      const { socket, ended } = rawSocket(url);
+      socket.end(`POST /v1/encrypt/orders HTTP/1.1\r\n${headers}\r\n\r\n${body}`);
+      await ended;
+    }
+  });
+  await eventually(async () =>
+    expect((await call('GET', '/v1/audit?resource=keys')).json.entries).toHaveLength(4),
+  );
 });
 
 test('pages cover two replicas in order, after one has stopped, and filter by time', async () => {
