@@ -1,5 +1,6 @@
-import { createHmac, createPrivateKey, hkdfSync, type KeyObject } from 'node:crypto';
-import { takeKey, wipe } from '../key-bytes.js';
+import { createHmac, createPrivateKey, type KeyObject } from 'node:crypto';
+import { hkdf } from '../hkdf.js';
+import { wipe } from '../key-bytes.js';
 import { Xaes } from './xaes.js';
 
 type Purpose = 'token' | 'message' | 'index' | 'nonce' | 'hmac';
@@ -58,9 +59,7 @@ export class VersionKeys {
   }
 
   #key(purpose: Purpose): Buffer {
-    return (this.#derived[purpose] ??= takeKey(
-      new Uint8Array(hkdfSync('sha256', this.#live(), this.idBytes, `polykms keyring v1 ${purpose}`, 32)),
-    ));
+    return (this.#derived[purpose] ??= hkdf(this.#live(), this.idBytes, `polykms keyring v1 ${purpose}`, 32));
   }
 
   #live(): Buffer {

@@ -1,4 +1,5 @@
-import { createHmac, randomBytes } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
+import { hkdf } from '../../hkdf.js';
 import { wipe } from '../../key-bytes.js';
 import { openGcm, sealGcm } from '../gcm.js';
 import { closed } from '../held-key.js';
@@ -7,6 +8,7 @@ import { closed } from '../held-key.js';
 export type Purpose = 'keystore' | 'key' | 'copy' | 'native';
 
 const SALT_BYTES = 32;
+const KEY_BYTES = 32;
 const NONCE_BYTES = 12;
 
 /**
@@ -19,15 +21,11 @@ function withOneTimeKey<T>(
   salt: Uint8Array,
   use: (key: Buffer, nonce: Buffer) => T,
 ): T {
-  // HKDF (RFC 5869) as its HMAC steps: `hkdfSync` leaves copies of the key that outlive `close()`.
-  const info = `polykms-local 1 ${purpose}`;
-  const extracted = createHmac('sha256', salt).update(key).digest();
-  const first = createHmac('sha256', extracted).update(`${info}\x01`).digest();
-  const second = createHmac('sha256', extracted).update(first).update(`${info}\x02`).digest();
+  const derived = hkdf(key, salt, `polykms-local 1 ${purpose}`, KEY_BYTES + NONCE_BYTES);
   try {
-    return use(first, second.subarray(0, NONCE_BYTES));
+    return use(derived.subarray(0, KEY_BYTES), derived.subarray(KEY_BYTES));
   } finally {
-    [extracted, first, second].forEach(wipe);
+    wipe(derived);
   }
 }
 
