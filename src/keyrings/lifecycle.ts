@@ -2,6 +2,7 @@ import { aborted } from '../abort.js';
 import { overLimit } from '../envelope/format.js';
 import { KmsError, quote } from '../errors.js';
 import type { Database } from '../store/connect.js';
+import { rebuildTable } from '../store/erase.js';
 import type { Caller, Custody } from './custody.js';
 import { MAX_VERSION, newKeyringId } from './ids.js';
 import type { RecordCache } from './record-cache.js';
@@ -137,6 +138,7 @@ export class Lifecycle {
       if (record.revokedAt === null)
         throw conflict(`revoke the keyring ${quote(ring.name)} before destroying it`);
       await tx.deleteFrom('polykms_keyring_versions').where('keyring', '=', ring.id).execute();
+      if (this.database.kind === 'sqlite') await rebuildTable(tx, 'polykms_keyring_versions');
       await tx.deleteFrom('polykms_keyrings').where('id', '=', ring.id).execute();
       await tx
         .insertInto('polykms_destroyed_keyrings')

@@ -127,22 +127,3 @@ export async function advance(
     .execute();
   return true;
 }
-
-/**
- * SQLite overwrites a deleted row, but not the copies that it left behind when it moved rows between pages. It
- * does overwrite every page of a dropped table. VACUUM would rewrite the whole database, and cannot share a commit.
- */
-export async function rebuildVersions(tx: Db): Promise<void> {
-  const query = sql<{ sql: string }>`select sql from sqlite_master
-    where tbl_name = 'polykms_secret_versions' and sql is not null order by type <> 'table'`;
-  const { rows: definitions } = await query.execute(tx);
-  for (const statement of [
-    'create table polykms_secret_versions_kept as select * from polykms_secret_versions',
-    'drop table polykms_secret_versions',
-    ...definitions.map((definition) => definition.sql),
-    'insert into polykms_secret_versions select * from polykms_secret_versions_kept',
-    'drop table polykms_secret_versions_kept',
-  ]) {
-    await sql.raw(statement).execute(tx);
-  }
-}

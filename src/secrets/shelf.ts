@@ -5,6 +5,7 @@ import { conflict } from '../keyrings/records.js';
 import { waitFor } from '../keyrings/waiting.js';
 import type { Call } from '../operations/call.js';
 import type { Database } from '../store/connect.js';
+import { rebuildTable } from '../store/erase.js';
 import * as rows from './rows.js';
 import type { SecretRow, Tables } from './schema.js';
 import type { Sealer } from './sealer.js';
@@ -121,7 +122,7 @@ export class Shelf {
       } else {
         await versions.where('version', '=', version).execute();
       }
-      if (this.database.kind === 'sqlite') await rows.rebuildVersions(tx);
+      if (this.database.kind === 'sqlite') await rebuildTable(tx, 'polykms_secret_versions');
     });
     await this.database.checkpoint(true).catch(({ code, message }: KmsError) => {
       throw new KmsError(
