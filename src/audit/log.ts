@@ -4,6 +4,7 @@ import type { AuditEntry } from './entry.js';
 import { FileSink } from './file-sink.js';
 import { KEY_BYTES } from './line.js';
 import type { AuditOptions } from './options.js';
+import { RecentEntries } from './recent.js';
 import { auditFailed, type Sink, type SinkObserver } from './sink.js';
 
 export interface AuditHealth {
@@ -15,9 +16,7 @@ export interface AuditHealth {
 export class AuditLog {
   /** Whether a result must wait for its entry. */
   readonly refuses: boolean;
-  readonly #capacity: number;
-  readonly #ring: AuditEntry[] = [];
-  #next = 0;
+  readonly #memory: RecentEntries;
   #sinks: Sink[] = [];
   readonly #confirming = new Set<Promise<unknown>>();
 
@@ -26,7 +25,7 @@ export class AuditLog {
     private readonly observer: SinkObserver,
   ) {
     const { capacity = 10_000, timeout = 5000, queueSize = 10_000, file, key, sink } = options;
-    this.#capacity = capacity;
+    this.#memory = new RecentEntries(capacity);
     this.refuses = options.onFailure === 'refuse';
     const settings = { refuses: this.refuses, timeout, queueSize, observer };
     if (file) this.#sinks.push(new FileSink(file, parseKey(key!, KEY_BYTES, 'audit.key'), settings));
@@ -57,18 +56,14 @@ export class AuditLog {
   record(entry: AuditEntry): Promise<void> | undefined {
     // A sink that has just failed is not waited for a second time.
     if (this.refuses && entry.code !== 'ERR_AUDIT_FAILED') return this.#confirm(entry);
-    this.#keep(entry);
+    this.#memory.add(entry);
     for (const sink of this.#sinks) sink.write(entry);
     return undefined;
   }
 
   /** Copies, oldest first. */
   recent(limit: number): AuditEntry[] {
-    const { length } = this.#ring;
-    const count = Math.min(limit, length);
-    return Array.from({ length: count }, (_, index) =>
-      structuredClone(this.#ring[(this.#next - count + index + length) % length]!),
-    );
+    return this.#memory.newest(limit);
   }
 
   /** Nothing if there is no sink. It waits for none. */
@@ -85,14 +80,9 @@ export class AuditLog {
     await Promise.all(this.#sinks.splice(0).map((sink) => sink.close()));
   }
 
-  #keep(entry: AuditEntry): void {
-    this.#ring[this.#next] = entry;
-    this.#next = (this.#next + 1) % this.#capacity;
-  }
-
   async #confirm(entry: AuditEntry): Promise<void> {
     const failed = entry.status === 'failure';
-    if (failed) this.#keep(entry);
+    if (failed) this.#memory.add(entry);
     const outcomes = Promise.allSettled(
       this.#sinks.map((sink) =>
         failed ? sink.confirm(entry).catch(() => sink.write(entry)) : sink.confirm(entry),
@@ -105,6 +95,6 @@ export class AuditLog {
       const why = (refusal.reason as Error).message;
       throw auditFailed(`${entry.operation} was carried out, but its result is withheld: ${why}`);
     }
-    if (!failed) this.#keep(entry);
+    if (!failed) this.#memory.add(entry);
   }
 }

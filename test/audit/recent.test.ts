@@ -1,0 +1,18 @@
+import { expect, test } from 'vitest';
+import { OwnProvider, service } from '../support/services.js';
+
+test('a slot that is used again keeps nothing of its earlier entry', async () => {
+  const kms = service({ providers: { own: new OwnProvider() }, audit: { capacity: 1 } });
+  let emitted;
+  kms.on('operation', (event) => (emitted = event));
+  const actor = { userId: 'billing', sessionId: 's-1' };
+  for (const call of [
+    () => kms.decrypt('one', Buffer.alloc(0)),
+    () => kms.encrypt('two', 'x', { actor, context: { tenant: 'acme' } }),
+    () => kms.tracker.run({ operation: 'other', keyless: true, resource: 'thing' }, '', undefined, () => {}),
+  ]) {
+    await call().catch(() => {});
+    const [entry] = kms.getAuditLog();
+    expect({ ...entry, success: entry.status === 'success' }).toEqual(emitted);
+  }
+});
