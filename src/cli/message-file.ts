@@ -3,6 +3,7 @@ import { pipeline, type Transform } from 'node:stream';
 import { headerLength } from '../envelope/header.js';
 import { inspect } from '../envelope/inspect.js';
 import { KmsError } from '../errors.js';
+import { KEYRING_NAME } from '../keyrings/ids.js';
 import { usageError } from './errors.js';
 import type { InputFile } from './input-file.js';
 
@@ -19,7 +20,10 @@ export function headerOf(input: InputFile): Promise<Buffer> {
 
 /** The library refuses a message that names another key than the one given. */
 export async function keyOf(input: InputFile, given: string | undefined): Promise<string> {
-  const { keyId } = inspect(await headerOf(input));
+  const { keyId, context } = inspect(await headerOf(input));
+  if (keyId === undefined && KEYRING_NAME in context) {
+    throw usageError('this file is under a keyring', 'use polykms ring decrypt-file');
+  }
   const key = given ?? keyId;
   if (key === undefined)
     throw usageError('another library wrote this message, and it names no key', 'add --key NAME');

@@ -35,6 +35,7 @@ test('a file opens until its keyring is revoked, and destroying needs the name',
   await app.ok('ring encrypt-file files data/a.bin -o a.enc');
   expect((await app.run('ring backup -k master -o data/rings.db --force')).stderr).toMatch(/is the store/);
   expect((await app.run('ring decrypt files a.enc')).stderr).toMatch(/decrypt-file/);
+  expect((await app.run('decrypt a.enc -o -')).stderr).toMatch(/ring decrypt-file/);
   expect((await app.ok('ring rewrap --json')).json).toMatchObject([{ name: 'files', rotateAfter: {} }]);
   expect((await app.ok('ring decrypt-file files a.enc -o -')).bytes.equals(data)).toBe(true);
 
