@@ -44,7 +44,8 @@ async function start() {
   /** Nothing gets in: the library, which audits every call, hears of no request. */
   async function expectNoCalls(walk) {
     const calls = [];
-    const listener = ({ operation }) => calls.push(operation);
+    // A reading for an earlier, allowed status request may end late.
+    const listener = ({ operation, userId }) => userId === 'polykms status' || calls.push(operation);
     started.kms.on('operation', listener);
     await walk();
     started.kms.off('operation', listener);
