@@ -1,4 +1,4 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { defineConfig } from 'rolldown';
 
 const { exports, bin } = JSON.parse(readFileSync(new URL('package.json', import.meta.url), 'utf8'));
@@ -13,9 +13,7 @@ const entries = [
 // Node takes about a millisecond for each module that it loads, which made most of the time to import the package.
 // So our own files are joined. Libraries stay outside, and nothing is minified.
 export default defineConfig({
-  input: Object.fromEntries(
-    entries.map((name) => [name, `src/${name}.ts`]).filter(([, path]) => existsSync(path)),
-  ),
+  input: Object.fromEntries(entries.map((name) => [name, `src/${name}.ts`])),
   platform: 'node',
   external: (id) => /^[\w@]/.test(id) && !id.startsWith('src/') && !/^[A-Z]:/i.test(id),
   output: {
