@@ -16,7 +16,8 @@ export default async function memory({ quick }) {
     {
       work: `${calls} calls over many contexts, heap at the end against a tenth in`,
       ratio: last.heap / first.heap,
-      atMost: 1.05,
+      // A quick run ends before the audit log in memory is full.
+      atMost: quick ? undefined : 1.05,
       detail: `heap ${mib(first.heap)} to ${mib(last.heap)}, resident ${mib(first.resident)} to ${mib(last.resident)}`,
     },
   ];

@@ -6,6 +6,8 @@ import { interleave } from './measure.js';
 
 /** What a file stream reads at a time. */
 const CHUNK = 64 * 1024;
+/** The size of our frames. */
+const FRAME = 128 * 1024;
 
 /** Milliseconds to pass `chunks` through `stream`, which must give at least `length` bytes. */
 async function timeStream(chunks, stream, length, keep = () => {}) {
@@ -45,7 +47,7 @@ export default async function streams({ quick }) {
     ours: () => kms.encryptStream('orders', { context }),
     bare: () => (cipher = createCipheriv('aes-256-gcm', key, iv)),
     sdk: () => sdk.encryptStream(length),
-    equal: () => sdk.encryptStream(length, { frameLength: CHUNK }),
+    equal: () => sdk.encryptStream(length, { frameLength: FRAME }),
   };
   const decrypting = {
     ours: () => kms.decryptStream('orders', { context }),

@@ -11,8 +11,8 @@ export const MAX_COPIES = 64;
 export const MAX_HEADER_BYTES = 256 * 1024;
 export const MAX_FRAME_BYTES = 64 * 1024 * 1024;
 
-/** The size that we write. It is also what Node's file streams read at a time. */
-export const FRAME_BYTES = 64 * 1024;
+/** The size that we write. At half of it, starting a cipher for each frame costs a quarter of a stream's time. */
+export const FRAME_BYTES = 128 * 1024;
 export const IV_BYTES = 12;
 export const TAG_BYTES = 16;
 export const FINAL_FRAME_MARK = 0xffffffff;

@@ -6,8 +6,8 @@ import { describe, expect, test, vi } from 'vitest';
 import { headerLength } from '../../src/envelope/header.js';
 import { withKey } from './fixtures.js';
 
-const FRAME = 4 + 12 + 65_536 + 16;
-const data = randomBytes(3 * 65_536 + 100);
+const FRAME = 4 + 12 + 131_072 + 16;
+const data = randomBytes(3 * 131_072 + 100);
 const modeOf = (path) => statSync(path).mode & 0o777;
 
 test('a file goes there and back, privately, and replaces nothing without --force', async () => {

@@ -105,7 +105,7 @@ test('links are left alone, and so is what they point to', async () => {
 
 test('damage in a body is found by check --full, and is not rewrapped', async () => {
   const home = await withKey();
-  const { ciphertext } = await home.kms.encrypt('orders', randomBytes(200_000));
+  const { ciphertext } = await home.kms.encrypt('orders', randomBytes(300_000));
   ciphertext[150_000] ^= 1;
   home.write('data/a', ciphertext);
   const results = await Promise.all(

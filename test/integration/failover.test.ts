@@ -26,15 +26,18 @@ describe("with AWS's own libraries", () => {
     return { kms, arn, localStack, keyring: new sdk.KmsKeyringNode({ generatorKeyId: arn, clientProvider }) };
   }
 
-  test.each([0, 1, 65_535, 65_536, 65_537, 131_072])('the Node client opens our %i bytes', async (length) => {
-    const { kms, keyring } = await both();
-    const data = randomBytes(length);
-    const { ciphertext } = await kms.encrypt('orders', data, { context });
-    const { plaintext, messageHeader } = await client.decrypt(keyring, ciphertext);
-    expect(plaintext.equals(data)).toBe(true);
-    expect(messageHeader.encryptedDataKeys).toHaveLength(4);
-    expect({ ...messageHeader.encryptionContext }).toEqual({ ...context, 'polykms-key': 'orders' });
-  });
+  test.each([0, 1, 131_071, 131_072, 131_073, 262_144])(
+    'the Node client opens our %i bytes',
+    async (length) => {
+      const { kms, keyring } = await both();
+      const data = randomBytes(length);
+      const { ciphertext } = await kms.encrypt('orders', data, { context });
+      const { plaintext, messageHeader } = await client.decrypt(keyring, ciphertext);
+      expect(plaintext.equals(data)).toBe(true);
+      expect(messageHeader.encryptedDataKeys).toHaveLength(4);
+      expect({ ...messageHeader.encryptionContext }).toEqual({ ...context, 'polykms-key': 'orders' });
+    },
+  );
 
   test.each(
     [0x0478, 0x0578].flatMap((suiteId) => [0, 1, 4095, 4096, 4097].map((length) => [suiteId, length])),

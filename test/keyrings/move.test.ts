@@ -17,7 +17,7 @@ test('after a rewrap from AWS to GCP, every old token and file opens with AWS go
   const before = await open(store, { providers: onAws });
   await before.kms.generateKey('master');
   const ring = await before.keyrings.create('users', { keyId: 'master' });
-  const data = randomBytes(100_000);
+  const data = randomBytes(200_000);
   const written = [];
   for (const value of ['one', 'two', 'three']) {
     written.push([value, await ring.encrypt(value), await through(ring.encryptStream(), data)]);

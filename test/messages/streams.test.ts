@@ -9,7 +9,7 @@ import { parseHeader } from '../../src/envelope/header.js';
 import { flipped } from '../providers/conformance.js';
 import { codeOf, failureOf, hold, OwnProvider, service, through } from '../support/services.js';
 
-const FRAME = 65_536;
+const FRAME = 131_072;
 const STORED_FRAME = 16 + FRAME + 16;
 
 function setUp() {

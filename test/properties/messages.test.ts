@@ -6,7 +6,7 @@ import { forge } from '../support/forge.js';
 import { chunkings, edited, edits, feed, fineChunkings, forAll } from '../support/generated.js';
 import { failureOf, OwnProvider, service } from '../support/services.js';
 
-const FRAME = 65_536;
+const FRAME = 131_072;
 const data = randomBytes(3 * FRAME + 2);
 const lengths = fc.oneof(
   fc.nat(300),

@@ -54,7 +54,7 @@ test('a short stream shares a key, and one of unknown length does not', async ()
   const { a, kms } = setUp();
   await times(3, () => through(kms.encryptStream('k'), Buffer.alloc(100)));
   expect(a.calls.wrap).toBe(1);
-  await times(3, () => through(kms.encryptStream('k'), Buffer.alloc(100_000)));
+  await times(3, () => through(kms.encryptStream('k'), Buffer.alloc(200_000)));
   expect(a.calls.wrap).toBe(4);
 });
 

@@ -4,7 +4,7 @@ import { pipeline } from 'node:stream/promises';
 import { bytesFor } from './random.js';
 import { KEYS } from './settings.js';
 
-const FRAME = 65_536;
+const FRAME = 131_072;
 
 function through(stream, bytes) {
   const chunks = [];

@@ -78,9 +78,9 @@ export const chunkings = fc.array(
   fc.oneof(
     fc.nat(3),
     fc.nat(100),
-    fc.integer({ min: 65_500, max: 65_600 }),
-    fc.constant(65_536),
-    fc.nat(140_000),
+    fc.integer({ min: 131_040, max: 131_140 }),
+    fc.constantFrom(65_536, 131_072),
+    fc.nat(280_000),
   ),
   { maxLength: 60, size: 'max' },
 );

@@ -67,7 +67,7 @@ class Provider extends OwnProvider {
 async function setUp(options = {}) {
   const [first, second] = [new Provider(), new Provider()];
   const kms = service({ providers: { first, second }, cache: false, ...options });
-  const { ciphertext } = await kms.encrypt('orders', Buffer.alloc(150_000));
+  const { ciphertext } = await kms.encrypt('orders', Buffer.alloc(300_000));
   return { kms, first, second, ciphertext };
 }
 
@@ -76,7 +76,7 @@ beforeEach(() => void followed.splice(0));
 test('data keys, extracted keys and content keys are followed, and seen while they live', async () => {
   const { kms } = await setUp({ cache: true });
   const stream = kms.encryptStream('orders').on('error', () => {});
-  stream.write(Buffer.alloc(100_000));
+  stream.write(Buffer.alloc(200_000));
   const [start] = await once(stream, 'data');
   const dataKey = followed.findLast(({ kind }) => kind === 'randomKey').was;
 
@@ -99,7 +99,7 @@ describe('every key is zeroed', () => {
       () => kms.envelopeDecrypt(envelope),
       () => kms.rewrapEnvelope(envelope),
       () => through(kms.encryptStream('orders'), Buffer.alloc(10)),
-      () => through(kms.encryptStream('orders'), Buffer.alloc(150_000)),
+      () => through(kms.encryptStream('orders'), Buffer.alloc(300_000)),
       () => through(kms.decryptStream('orders'), ciphertext),
       () => through(kms.rewrapStream('orders'), ciphertext),
     ]) {
@@ -123,7 +123,7 @@ describe('every key is zeroed', () => {
   test('when a message is damaged or cut short', async () => {
     const { kms, ciphertext } = await setUp();
     const flipped = (at) => Buffer.from(ciphertext).fill(ciphertext.at(at) ^ 1, at, at + 1);
-    const headerTag = ciphertext.length - 150_000 - 2 * 32 - 40 - 1;
+    const headerTag = ciphertext.length - 300_000 - 2 * 32 - 40 - 1;
     for (const bad of [flipped(10), flipped(headerTag), flipped(100_000), ciphertext.subarray(0, -1)]) {
       await codeOf(kms.decrypt('orders', bad));
       await codeOf(kms.rewrap('orders', bad));
@@ -145,7 +145,7 @@ describe('every key is zeroed', () => {
       [
         kms.encrypt('orders', 'text', options),
         kms.envelopeEncrypt(randomBytes(32), 'orders', options),
-        through(kms.encryptStream('orders', options), Buffer.alloc(150_000)),
+        through(kms.encryptStream('orders', options), Buffer.alloc(300_000)),
         kms.decrypt('orders', ciphertext, options),
         kms.checkCopies('orders', ciphertext, options),
         through(kms.decryptStream('orders', options), ciphertext),
@@ -183,7 +183,7 @@ describe('every key is zeroed', () => {
     const { kms, first, ciphertext } = await setUp({ hedgeDelay: 60_000 });
     const started = () => {
       const stream = kms[make]('orders');
-      stream.write(ciphertext.subarray(0, 100_000));
+      stream.write(ciphertext.subarray(0, 200_000));
       return stream;
     };
     const running = started();

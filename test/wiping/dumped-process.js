@@ -15,7 +15,7 @@ const decoy = randomBytes(32);
 globalThis.decoys = [decoy.toString('hex'), Buffer.concat([Buffer.of(0), decoy]).toString('base64')];
 
 await kms.generateKey('orders');
-const streamed = await through(kms.encryptStream('orders'), Buffer.alloc(100_000));
+const streamed = await through(kms.encryptStream('orders'), Buffer.alloc(200_000));
 await through(kms.decryptStream('orders'), streamed);
 const messages = await Promise.all(
   Array.from({ length: 20 }, async (_, tenant) => {
