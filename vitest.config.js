@@ -1,6 +1,8 @@
 import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
+import { browserScripts } from './rolldown.config.js';
 
+const plugins = [browserScripts];
 const shared = { setupFiles: ['test/support/loopback-only.js'], testTimeout: 60_000, hookTimeout: 60_000 };
 
 export default defineConfig({
@@ -8,8 +10,12 @@ export default defineConfig({
     // Many tests wait for servers and child processes, so even two cores keep two files going.
     maxWorkers: Math.max(2, availableParallelism() - 1),
     projects: [
-      { test: { ...shared, name: 'unit', include: ['test/**/*.test.ts'], exclude: ['test/integration/**'] } },
       {
+        plugins,
+        test: { ...shared, name: 'unit', include: ['test/**/*.test.ts'], exclude: ['test/integration/**'] },
+      },
+      {
+        plugins,
         test: {
           ...shared,
           name: 'integration',

@@ -2,14 +2,11 @@ import { createHash } from 'node:crypto';
 import type { FastifyInstance, FastifyReply } from 'fastify';
 import { z } from 'zod';
 import { route } from '../route.js';
-import { CONTROLS } from './controls.js';
-import { ELEMENTS } from './elements.js';
 import { markup } from './markup.js';
+import SCRIPT from './script/controls.ts?bundled';
 import { STYLE } from './style.js';
-import { VIEWS } from './views.js';
 
 const HTML = 'text/html; charset=utf-8';
-const SCRIPT = ELEMENTS + VIEWS + CONTROLS;
 
 const hashOf = (text: string): string => `'sha256-${createHash('sha256').update(text).digest('base64')}'`;
 

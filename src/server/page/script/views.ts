@@ -1,0 +1,189 @@
+import type { DrillReport, DrillRequests, DrillScenario } from '../../../operations/drill-report.js';
+import type { KeyStatus, StatusReport } from '../../status/report.js';
+import type { TrailEntry } from '../../trail/entry.js';
+import { type Content, element, mark, named, paragraph, show, small, table, type Tone } from './elements.js';
+import { age, clock, count, day, milliseconds, number, sentence, size } from './wording.js';
+
+const BREAKERS = { CLOSED: 'Closed', OPEN: 'Open', HALF_OPEN: 'Half-open' };
+const VERDICTS = { passed: 'good', limited: 'warn', failed: 'bad' } as const;
+
+type Holding = KeyStatus['providers'][string];
+
+const moment = (time: string): Content => element('time', { datetime: time, title: time }, clock(time));
+
+/** Those that need attention come first, so that the limit on rows cannot hide them. */
+function troubledFirst<Item>(items: readonly Item[], isTroubled: (item: Item) => boolean): Item[] {
+  return [...items.filter(isTroubled), ...items.filter((item) => !isTroubled(item))];
+}
+
+export function showSummary(tone: Tone, headline: string, detail: string): void {
+  show('summary', mark(tone, headline), paragraph(detail));
+  document.title = `${headline} · polykms`;
+}
+
+export function showStatus(report: StatusReport): void {
+  showHealth(report);
+  showProviders(report);
+  showKeys(report);
+  showKeyrings(report);
+  showDegraded(report);
+  showReading('providers', report.readings.health, report.timestamp);
+  showReading('keys', report.readings.keys, report.timestamp);
+  showReading('keyrings', report.readings.keyrings, report.timestamp);
+}
+
+function showHealth({ overallStatus, providers, writePolicy, readings }: StatusReport): void {
+  const down = providers.filter(({ status }) => status === 'unhealthy').map(({ name }) => name);
+  const failing = down.length > 0 ? `Failing: ${down.join(', ')}. ` : '';
+  const required = writePolicy.requiredProviders.join(', ');
+  const needs = `A write needs ${count(writePolicy.minCopies, 'provider')}${required && `, including ${required}`}.`;
+  if (overallStatus === 'unknown' || readings.health.code) {
+    showSummary('plain', 'Health is not known', 'No current probe of the providers has come back.');
+  } else if (overallStatus === 'healthy') {
+    showSummary('good', 'All providers are working', needs);
+  } else if (overallStatus === 'degraded') {
+    showSummary('warn', 'Degraded, and still serving', (failing || 'The audit log is failing. ') + needs);
+  } else {
+    showSummary('bad', 'Writes are failing', failing ? failing + needs : 'The audit log is failing.');
+  }
+}
+
+function showReading(id: string, reading: StatusReport['readings']['keys'], now: string): void {
+  const { checkedAt, pending, code } = reading;
+  const from = checkedAt ? ` This is how things stood at ${clock(checkedAt)}.` : '';
+  const isLate = pending && (!checkedAt || Date.parse(now) - Date.parse(checkedAt) > 90_000);
+  show(
+    `${id}-notice`,
+    code ? `The last reading failed (${code}).${from}` : isLate && `A reading is under way.${from}`,
+  );
+  // An empty list would pass for a fact.
+  if (!checkedAt && id !== 'providers') show(id);
+}
+
+function showProviders({ providers }: StatusReport): void {
+  const state = ({ status, reason, code }: StatusReport['providers'][number]): Content => {
+    if (status === 'unhealthy') return [mark('bad', 'Down'), small(reason?.replace('-', ' ') ?? code)];
+    return status === 'healthy' ? mark('good', 'Up') : mark('plain', 'Not known');
+  };
+  table('providers', ['Provider', 'State', 'Breaker', 'Latency'], providers, (provider, index) => {
+    const { name, writes, error, breaker, status, latency } = provider;
+    return [
+      [`${index + 1}. `, named(name), !writes && small('Never written to'), small(error)],
+      state(provider),
+      [BREAKERS[breaker.state], breaker.failureCount > 0 && small(count(breaker.failureCount, 'failure'))],
+      status === 'healthy' ? milliseconds(latency!) : '–',
+    ];
+  });
+}
+
+function showKeys({ keys, providers }: StatusReport): void {
+  const isEnabled = ({ keyState = 'Enabled' }: Holding): boolean => keyState === 'Enabled';
+  const holding = (held: Holding | undefined): Content => {
+    if (held?.status === 'missing') return mark('warn', 'Missing');
+    if (held?.status === 'failed')
+      return held.code === 'ERR_ACCESS_DENIED' ? mark('warn', 'Denied') : mark('plain', 'No answer');
+    if (held?.status !== 'ok') return mark('plain', 'Not known');
+    const { keyState = '', ageDays = 0 } = held;
+    const words = keyState.replace(/(?<=[a-z])[A-Z]/g, (letter) => ` ${letter.toLowerCase()}`);
+    if (!isEnabled(held)) return mark('bad', words);
+    return [mark('good', 'Holds'), ageDays > 0 && small(`${age(ageDays)} old`)];
+  };
+  const isTroubled = (key: KeyStatus): boolean =>
+    Object.values(key.providers).some((held) => held.status === 'missing' || !isEnabled(held));
+  const names = providers.map(({ name }) => name);
+  table(
+    'keys',
+    ['Key', ...names],
+    troubledFirst(keys, isTroubled),
+    (key) => [named(key.keyId), ...names.map((name) => holding(key.providers[name]))],
+    'There is no key that this token may list.',
+  );
+}
+
+function showKeyrings({ keyrings }: StatusReport): void {
+  const state = (ring: StatusReport['keyrings'][number]): Content => {
+    if (ring.state === 'revoked') return mark('bad', 'Revoked');
+    return ring.degraded ? [mark('warn', 'Lacks a copy'), small('Rewrap it')] : mark('good', 'Enabled');
+  };
+  table(
+    'keyrings',
+    ['Keyring', 'State', 'Version', 'Age', 'Encryptions', 'Rotates'],
+    troubledFirst(keyrings, (ring) => ring.degraded),
+    (ring) => [
+      [named(ring.name), ring.keyId && small(`under ${ring.keyId}`)],
+      state(ring),
+      ring.activeVersion,
+      sentence(age(ring.ageDays)),
+      [number(ring.encryptions), small(size(ring.bytes))],
+      ring.rotationDue ? 'At its next use' : ring.rotatesAt ? day(ring.rotatesAt) : 'Not by age',
+    ],
+    'There is no keyring that this token may list.',
+  );
+}
+
+function showDegraded({ degradedWrites, startedAt }: StatusReport): void {
+  show(
+    'degraded-about',
+    `Written with a copy missing, by this replica since ${clock(startedAt)}. Rewrapping adds the copy.`,
+  );
+  table(
+    'degraded',
+    ['Key', 'Writes', 'Last missing', 'Last at'],
+    degradedWrites.keys,
+    (key) => [named(key.keyId), number(key.count), named(key.missing.join(', ')), moment(key.lastAt)],
+    'None under the keys that this token may list.',
+  );
+}
+
+export function showActivity(entries: readonly TrailEntry[]): void {
+  const result = ({ code, httpStatus, degraded }: TrailEntry): Content => {
+    if (!code) return degraded ? mark('warn', 'Degraded') : mark('good', 'Done');
+    const words = [401, 403, 429].includes(httpStatus) ? 'Refused' : 'Failed';
+    return [mark(httpStatus >= 500 ? 'bad' : 'warn', words), small(code)];
+  };
+  const sender = ({ accessor, tokenName, address }: TrailEntry): Content =>
+    accessor
+      ? [named(tokenName!), element('small', { title: accessor }, `${accessor.slice(0, 8)}…`)]
+      : ['None', small(address)];
+  table(
+    'activity',
+    ['Operation', 'Token', 'Result', 'Time'],
+    entries,
+    (entry) => [
+      [entry.operation, small(entry.resource)],
+      sender(entry),
+      result(entry),
+      moment(entry.timestamp),
+    ],
+    'No recent request is about anything that this token may list.',
+  );
+}
+
+export function showDrill({ keyId, status, scenarios, timestamp }: DrillReport): void {
+  const title = ({ fault, provider }: DrillScenario): string =>
+    ({ none: 'No fault', down: `${provider} down`, hang: `${provider} hangs`, only: `Only ${provider}` })[
+      fault
+    ];
+  const lost = ({ lost, sent }: DrillRequests): string => `${lost} of ${sent}`;
+  const outcome = {
+    passed: 'No request was lost.',
+    limited: 'Only requests that the configuration rules out were lost.',
+    failed: 'Requests were lost.',
+  };
+  const verdict = mark(VERDICTS[status], sentence(status));
+  show('drill-notice', verdict, ' for ', named(keyId), ' at ', moment(timestamp), '. ', outcome[status]);
+  table(
+    'drill',
+    ['Scenario', 'Result', 'Writes lost', 'Reads lost', 'Read by', 'Write delay', 'Read delay'],
+    scenarios,
+    (scenario) => [
+      [title(scenario), scenario.reasons.map(small)],
+      mark(VERDICTS[scenario.status], sentence(scenario.status)),
+      lost(scenario.writes),
+      lost(scenario.reads),
+      named(scenario.reads.servedBy.join(', ') || '–'),
+      milliseconds(scenario.writes.addedLatency),
+      milliseconds(scenario.reads.addedLatency),
+    ],
+  );
+}
