@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import type { ConfigFile } from '../config/file.js';
+import { isMapping } from '../config/variables.js';
 import { KmsError } from '../errors.js';
 import type { Keyrings } from '../keyrings/index.js';
 import { openSecrets, type Secrets, type SecretScope } from '../secrets/index.js';
@@ -19,7 +20,7 @@ export function withSecrets<T>(
 ): Promise<T> {
   return withKeyrings(command, async (keyrings, kms, config) => {
     const isGuess = writing !== undefined && writing.key === undefined && !(await hasKeyring(keyrings));
-    const secrets = await openSecrets(kms, { keyrings, keyId: isGuess ? FIRST_KEY : writing?.key });
+    const secrets = await openSecrets(kms, { keyrings, keyId: isGuess ? firstKeyOf(config) : writing?.key });
     try {
       return await work(secrets, config);
     } catch (error) {
@@ -47,6 +48,11 @@ export function prefixFrom(given: string): string {
 
 export function scopeOf(secrets: Secrets, prefix: string): SecretScope {
   return prefix ? secrets.scope(prefix) : secrets;
+}
+
+/** The same as the server's, so that it does not matter which of the two writes a store's first secret. */
+function firstKeyOf({ server }: ConfigFile): string {
+  return isMapping(server) && typeof server.secretsKey === 'string' ? server.secretsKey : FIRST_KEY;
 }
 
 async function hasKeyring(keyrings: Keyrings): Promise<boolean> {

@@ -6,7 +6,7 @@ const ESCAPES: Record<string, string> = { n: '\n', r: '\r', t: '\t', '"': '"', '
 
 export interface EnvFile {
   values: Map<string, string>;
-  /** About values that some other readers of such files take differently. */
+  /** About what a program may get otherwise than from other readers of such files. */
   warnings: string[];
 }
 
@@ -65,6 +65,9 @@ export function parseEnvFile(text: string, file: string): EnvFile {
     if (mark === '"') value = value.replace(/\\(.)/g, (escape, char: string) => ESCAPES[char] ?? escape);
     if (value.includes('\0')) throw refuse('a variable cannot hold a NUL character');
     if ((values.get(name) ?? value) !== value) throw refuse(`${name} has another value further up`);
+    if (/[a-z]/.test(name) && !/[A-Z]/.test(name)) {
+      doubt('"polykms run" writes a lower-case name in capitals, unless it is given --keep-case');
+    }
     values.set(name, value);
   }
   return { values, warnings };

@@ -1,4 +1,4 @@
-import { type Kysely, sql } from 'kysely';
+import type { Kysely } from 'kysely';
 import type { SecretRow, Tables } from './schema.js';
 
 export type Db = Kysely<Tables>;

@@ -1,6 +1,6 @@
 import { chmodSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { CLI, PASSPHRASE, project, startProgram } from '../cli/support.js';
+import { CLI, project, startProgram } from '../cli/support.js';
 import { docBlocks } from '../support/doc-blocks.js';
 import { freePort } from './services/processes.js';
 
@@ -14,7 +14,6 @@ test("the manual's curl walk-through runs, and prints what it says", async () =>
     .replaceAll('8080', await freePort());
   const env = {
     PATH: `${home.path('bin')}:${process.env.PATH}`,
-    POLYKMS_PASSPHRASE: PASSPHRASE,
     no_proxy: '*',
   };
   const { child, done } = startProgram('sh', ['-ec', script], { cwd: home.folder, env });

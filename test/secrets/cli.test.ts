@@ -60,6 +60,12 @@ describe('secret', SLOW, () => {
     expect((await home.secrets.get('a')).value).toBe('kept');
   });
 
+  test("the first secret goes under the server's secretsKey", async () => {
+    const home = project({ providers: PROVIDERS, store: 'sqlite:store.db', server: { secretsKey: 'vault' } });
+    await home.ok('secret put a', { input: 'x' });
+    expect((await home.ok('ring list --json')).stdout).toMatch(/"keyId": ?"vault"/);
+  });
+
   test('delete, list, undelete and destroy', async () => {
     const home = await holding({ 'p/a': 'canary', q: 1 });
     await home.ok('secret delete p/a');

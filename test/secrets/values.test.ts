@@ -100,6 +100,12 @@ describe('a .env file', () => {
     });
   });
 
+  test('warns of a name that would come back in capitals', () => {
+    expect(parseEnvFile('TF_VAR_region=1\n_1=2\napi_key=3', 'f').warnings).toEqual([
+      expect.stringMatching(/line 3.*--keep-case/),
+    ]);
+  });
+
   test.each([
     'canary',
     'canary+/==',

@@ -1,5 +1,6 @@
+import { once } from 'node:events';
 import { expect, test } from 'vitest';
-import { project } from '../cli/support.js';
+import { keystore, project } from '../cli/support.js';
 import { docBlocks } from '../support/doc-blocks.js';
 import { send, serve } from './support.js';
 
@@ -43,6 +44,17 @@ test("the manual's policies and their tokens, made by the commands, hold on a ru
   child.kill('SIGTERM');
   expect(await done).toMatchObject({ code: 0, stderr: '', stdout: expect.stringContaining('Monitoring on') });
 }, 120_000);
+
+test('a server that cannot open its keystore says so before any request', async () => {
+  const cli = project({ providers: { local: keystore() } });
+  await cli.ok('keys create orders');
+  cli.write(
+    'polykms.yaml',
+    JSON.stringify({ providers: { local: { ...keystore(), passphrase: 'not the right one' } } }),
+  );
+  const { child } = await serve(cli, '--port 0');
+  expect(String(await once(child.stderr, 'data'))).toMatch(/^warning: local is failing: .*wrong passphrase/);
+});
 
 test.each([
   ['token create', /either --admin or --policy/],

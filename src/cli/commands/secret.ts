@@ -35,7 +35,10 @@ type Action = (argument: string, options: Options, command: Command) => Promise<
 export function define(secret: Command): void {
   const add = (usage: string, description: string, action: Action, json: string = JSON_OPTION[1]): Command =>
     secret.command(usage).description(description).option(JSON_OPTION[0], json).action(action);
-  const key = ['-k, --key <name>', "the key for the store's first secret (default: default)"] as const;
+  const key = [
+    '-k, --key <name>',
+    "the key for the store's first secret (default: server.secretsKey, or default)",
+  ] as const;
   const ifVersion = [
     '--if-version <n>',
     'only if this is the current version; 0 for none',

@@ -4,10 +4,11 @@ import { type ConfigFile, resolveFrom } from '../../config/file.js';
 import { isMapping } from '../../config/variables.js';
 import type { KmsError } from '../../errors.js';
 import { type ServerOptions, startServer } from '../../server/index.js';
+import type { KMSIntegrationService } from '../../service.js';
 import { wholeNumber } from '../arguments.js';
 import { CliError, usageError } from '../errors.js';
 import { withKeyrings } from '../keyrings.js';
-import { print } from '../output.js';
+import { print, warn } from '../output.js';
 
 interface Flags {
   host?: string;
@@ -26,7 +27,7 @@ export function define(command: Command): void {
     .option('--monitoring-port <number>', 'move /healthz, /readyz and /metrics to this port', port)
     .option('--monitoring-host <address>', 'the address of that port (default: 127.0.0.1)')
     .action((flags: Flags) =>
-      withKeyrings(command, async (keyrings, _, config) => {
+      withKeyrings(command, async (keyrings, kms, config) => {
         const server = await startServer(keyrings, optionsOf(config, flags)).catch((error: KmsError) => {
           if (error.code !== 'ERR_IO') throw error;
           throw new CliError(error.code, error.message, 'choose another --host or --port');
@@ -34,10 +35,22 @@ export function define(command: Command): void {
         const stopped = new Promise((stop) => process.once('SIGTERM', stop).once('SIGINT', stop));
         print(`Listening on ${server.url}`);
         if (server.monitoringUrl !== server.url) print(`Monitoring on ${server.monitoringUrl}`);
+        void warnOfFailures(kms, stopped);
         await stopped;
         await server.close();
       }),
     );
+}
+
+/** A wrong passphrase or credential shows at the start, where a keystore also asks for one, and not at a first request. */
+async function warnOfFailures(kms: KMSIntegrationService, stopped: Promise<unknown>): Promise<void> {
+  const report = await Promise.race([
+    kms.healthCheck().catch(() => undefined),
+    stopped.then(() => undefined),
+  ]);
+  for (const [name, { error }] of Object.entries(report?.results ?? {}))
+    if (error) warn(`${name} is failing: ${error}`);
+  if (report?.audit?.error) warn(report.audit.error);
 }
 
 /** The `server` section, with the flags over it. The server checks the result. */
