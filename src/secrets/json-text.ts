@@ -1,10 +1,10 @@
 import { badArgument } from '../operations/arguments.js';
 import { serialize } from './value.js';
 
-/** In valid JSON: a string, with its colon if it is a name, or a number. */
-const TOKEN = /"(?:[^"\\]|\\.)*"(\s*:)?|(\d[\d.]*)(?:[eE][+-]?\d+)?/g;
+/** In valid JSON: a string, with its colon if it is a name, a number, or a brace. */
+const TOKEN = /("[^"\\]*(?:\\.[^"\\]*)*")(\s*:)?|(\d[\d.]*)(?:[eE][+-]?\d+)?|[{}]/g;
 
-/** `JSON.parse` rounds long numbers and drops repeated names, and its errors quote the text. */
+/** A secret's value. The errors of `JSON.parse` quote the text. */
 export function parseJsonText(text: string): unknown {
   let value: unknown;
   try {
@@ -12,15 +12,25 @@ export function parseJsonText(text: string): unknown {
   } catch {
     throw badArgument('the value is not valid JSON');
   }
-  const [given, kept] = [text, serialize(value)].map((json) => [...json.matchAll(TOKEN)]);
-  const names = (tokens: RegExpExecArray[]): number => tokens.filter(([, colon]) => colon).length;
-  if (names(given!) !== names(kept!)) throw badArgument('the value gives a name twice in one object');
-  for (const [number, , digits] of given!) {
-    if (digits !== undefined && significant(digits) !== significant(String(Number(number)))) {
-      throw badArgument('the value holds a number that would lose digits; write it as a string');
+  serialize(value);
+  checkNothingIsLost(text, 'the value');
+  return value;
+}
+
+/** Refuses valid JSON that `JSON.parse` would change: it rounds long numbers, and drops repeated names. */
+export function checkNothingIsLost(text: string, what: string): void {
+  const objects: Set<string>[] = [];
+  for (const [token, string, colon, digits] of text.matchAll(TOKEN)) {
+    if (token === '{') objects.push(new Set());
+    else if (token === '}') objects.pop();
+    else if (colon) {
+      const [names, name] = [objects.at(-1)!, JSON.parse(string!) as string];
+      if (names.has(name)) throw badArgument(`${what} gives a name twice in one object`);
+      names.add(name);
+    } else if (digits && significant(digits) !== significant(String(Number(token)))) {
+      throw badArgument(`${what} holds a number that would lose digits; write it as a string`);
     }
   }
-  return value;
 }
 
 function significant(number: string): string {

@@ -4,15 +4,15 @@ import type { IncomingMessage, Server } from 'node:http';
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import { aborted } from '../abort.js';
 import { KmsError } from '../errors.js';
-import { createMonitoringHandler } from '../monitoring/handler.js';
 import { badArgument } from '../operations/arguments.js';
+import { checkNothingIsLost } from '../secrets/json-text.js';
 import { HttpError, replyFor, statusOf, translate } from './errors.js';
+import { OPEN_ROUTES, openRoutesHandler } from './open-routes.js';
 import { describeRoutes } from './openapi.js';
 import type { Parts } from './parts.js';
 import type { Route } from './route.js';
 import { ROUTES } from './routes/index.js';
 
-const OPEN_ROUTES = ['/healthz', '/readyz', '/metrics'];
 const JSON_TYPE = 'application/json; charset=utf-8';
 /** Milliseconds that a refused request's body is read and dropped. Closing at once could lose the reply. */
 const LINGER = 2000;
@@ -88,7 +88,7 @@ export async function buildApp(server: Server, parts: Parts): Promise<FastifyIns
   parseBodies(app);
 
   if (!settings.monitoring) {
-    const monitoring = createMonitoringHandler(parts.kms);
+    const monitoring = openRoutesHandler(parts.kms);
     await app.register(async (open) => {
       for (const url of OPEN_ROUTES)
         open.route({ method: ['GET', 'HEAD'], url, handler: (request, reply) => monitoring(request, reply) });
@@ -160,7 +160,16 @@ function parseBodies(app: FastifyInstance): void {
     if (body.length === 0) return done(null, undefined);
     // Decoding would put U+FFFD in place of the bytes, and a secret would be stored damaged.
     if (!isUtf8(body)) return done(badArgument('the body is not UTF-8'));
-    void parseJson(request, body.toString(), done);
+    const text = body.toString();
+    void parseJson(request, text, (error, value: unknown) => {
+      if (error) return done(error);
+      try {
+        if (request.exchange.route?.exact) checkNothingIsLost(text, 'the body');
+      } catch (loss) {
+        return done(loss as KmsError);
+      }
+      done(null, value);
+    });
   });
   app.addContentTypeParser('application/octet-stream', (_, body, done) => done(null, body));
 }

@@ -19,7 +19,7 @@ export interface ServerOptions {
   monitoring?: { host?: string; port: number };
   /** The key that protects secrets. Only the store's first secret needs it. Default: `default`. */
   secretsKey?: string;
-  /** Bytes in a JSON body. Default: 1 MiB. */
+  /** Bytes in a JSON body, and of a stream that are taken in ahead of its reply. Default: 1 MiB. */
   bodyLimit?: number;
   /** Default: 5000 requests a second for each token, and 20 failed sign-ins a minute for each address. */
   rateLimit?: { perToken?: number; failedSignIns?: number };
@@ -27,6 +27,8 @@ export interface ServerOptions {
   revocationDelay?: number;
   /** How long a connection may be silent. Default: 120 000 ms. */
   idleTimeout?: number;
+  /** How long a stream's client may go on sending without reading the reply. Default: 30 000 ms. */
+  stallTimeout?: number;
   /** How long requests in flight get once the server is closing. Default: 8000 ms. */
   drainTimeout?: number;
   /** How long the status report is reused. Default: 5000 ms. */
@@ -62,6 +64,7 @@ const schema = z.strictObject({
     .prefault({}),
   revocationDelay: duration.min(100).default(5000),
   idleTimeout: duration.default(120_000),
+  stallTimeout: duration.default(30_000),
   // Under the 10 s that Docker waits before it kills.
   drainTimeout: duration.default(8000),
   statusMaxAge: duration.default(5000),

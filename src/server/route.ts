@@ -38,6 +38,8 @@ export interface Route<Body = unknown, Query = unknown, Result = unknown> extend
   readonly operation: string;
   readonly summary: string;
   readonly body?: z.ZodType<Body>;
+  /** The body is stored or given back, so a repeated name or a number that parsing would round is refused. */
+  readonly exact?: boolean;
   readonly query?: z.ZodType<Query>;
   readonly result: z.ZodType<Result>;
   /** Of the result. Default: JSON. */

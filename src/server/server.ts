@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { FastifyInstance } from 'fastify';
 import type { Keyrings } from '../keyrings/index.js';
-import { createMonitoringHandler } from '../monitoring/handler.js';
 import { openSecrets } from '../secrets/index.js';
 import { openAccess } from './access/access.js';
 import { Authenticator } from './access/authenticator.js';
 import { buildApp } from './app.js';
 import { Gate } from './gate.js';
+import { openRoutesHandler } from './open-routes.js';
 import { parseSettings, type ServerOptions } from './options.js';
 import { Recorder } from './recorder.js';
 import { StatusBoard } from './status/board.js';
@@ -57,7 +57,7 @@ export async function startServer(keyrings: Keyrings, options: ServerOptions = {
     const app = await buildApp(api.server, parts);
     await app.ready();
     const url = await api.listen(settings);
-    monitoring?.server.on('request', createMonitoringHandler(kms));
+    monitoring?.server.on('request', openRoutesHandler(kms));
     const monitoringUrl = await monitoring?.listen(settings.monitoring!);
     let closing: Promise<void> | undefined;
     return { url, monitoringUrl: monitoringUrl ?? url, close: () => (closing ??= stop()), app };

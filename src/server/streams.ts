@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer';
-import { finished, type Transform } from 'node:stream';
+import { finished, PassThrough, type Transform } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import type { FastifyRequest } from 'fastify';
 import type { Context } from '../context.js';
@@ -48,8 +48,10 @@ export async function relay<Stream extends Transform>(
   const stream = open();
   const output = stream[Symbol.asyncIterator]() as AsyncIterator<Buffer, undefined>;
   const first = output.next();
+  // Many clients read nothing until they have sent everything. This much works for them on any network.
+  const ahead = new PassThrough({ writableHighWaterMark: settings.bodyLimit });
   // Not `pipeline`, which on a failure would destroy the connection that the reply needs.
-  source.pipe(stream);
+  source.pipe(ahead).pipe(stream);
   finished(reply.raw, (error) => stream.destroy(error ?? undefined));
 
   let piece: IteratorResult<Buffer, undefined>;
@@ -59,22 +61,38 @@ export async function relay<Stream extends Transform>(
     await recorder.release(request);
     reply.headers(headers).type('application/octet-stream');
   } catch (error) {
-    source.unpipe(stream);
+    source.unpipe(ahead);
     stream.destroy();
     throw error;
+  }
+
+  /** Past that, each side would wait for the other. A break cannot tell the client why, so the operator is told. */
+  function breakIfStalled(): void {
+    if (source.complete) return;
+    exchange.code = 'ERR_LIMIT_EXCEEDED';
+    process.emitWarning(
+      `request ${request.id} was broken off: its client must read the reply while it sends over ${settings.bodyLimit} bytes`,
+      'PolykmsWarning',
+    );
+    reply.raw.destroy();
   }
 
   async function* pieces(): AsyncGenerator<Buffer> {
     for (; !piece.done; piece = await output.next()) {
       await gate.confirm(exchange);
-      yield piece.value;
+      const unread = setTimeout(breakIfStalled, settings.stallTimeout);
+      try {
+        yield piece.value;
+      } finally {
+        clearTimeout(unread);
+      }
     }
   }
   reply.hijack().raw.writeHead(200, reply.getHeaders() as Record<string, string>);
   try {
     await pipeline(pieces, reply.raw);
   } catch (error) {
-    exchange.code = translate(error, settings.bodyLimit).code;
+    exchange.code ??= translate(error, settings.bodyLimit).code;
     stream.destroy();
   }
   void recorder.end(request, 200, true);

@@ -24,6 +24,20 @@ test.each([
   expect([...matching, ...others].filter((each) => rules.allows('read', each))).toEqual(matching);
 });
 
+test('denying read takes away the list that came with it, and no other', () => {
+  const rules = new Rules([
+    { path: 'secrets/**', allow: ['read'] },
+    { path: 'secrets/prod/**', deny: ['read'] },
+    { path: 'secrets/prod/shown', allow: ['list'] },
+    { path: 'secrets/quiet', deny: ['list'] },
+  ]);
+  const paths = ['secrets/dev/db', 'secrets/prod/db', 'secrets/prod/shown', 'secrets/quiet'];
+  const allowed = (capability) => paths.filter((path) => rules.allows(capability, path));
+  expect(allowed('list')).toEqual(['secrets/dev/db', 'secrets/prod/shown']);
+  expect(allowed('read')).toEqual(['secrets/dev/db', 'secrets/quiet']);
+  expect(new Rules([{ path: 'secrets/a', allow: ['read'] }]).allowsSome('list', 'secrets')).toBe(true);
+});
+
 test('a rule that could not mean what it says is refused', async () => {
   const { call } = await startTestServer();
   const paths = [

@@ -102,6 +102,8 @@ test('fields are encrypted, found and opened', async () => {
   ).toEqual([{ a: '18446744073709551616', b: plaintext, c: '1970-01-01T00:00:00.000Z' }]);
   for (const body of [
     { fields: [], records },
+    { fields: { email: { index: 'x'.repeat(257) } }, records: plain },
+    { table: 'x'.repeat(257), records: plain },
     { records: [{ id: 2 ** 60, email: '' }] },
     { records: [{ id: 1 }] },
   ])
@@ -136,6 +138,25 @@ test('secrets have versions, compare-and-set, pages, deletion and destruction', 
   await ok('DELETE', 'secret-versions/team/db?version=1');
   expect((await ok('GET', 'secret-versions/team/db')).versions).toMatchObject([{ version: 2 }]);
   expect(await code('POST', 'keyrings/polykms-secrets/decrypt', { token: 'pk1.' })).toBe('ERR_ACCESS_DENIED');
+});
+
+test('what is stored or given back loses no digit and no repeated name', async () => {
+  const { ok, call } = await start({ keys: ['default'] });
+  await ok('POST', 'keyrings/users', { keyId: 'default' });
+  const record = '{"table":"t","fields":["a"],"records":[{"a":1234567.123456789012345}]}';
+  for (const [method, path, body, problem] of [
+    ['PUT', 'secrets/a', '{"value":0.12345678901234567890123}', 'lose digits'],
+    ['PUT', 'secrets/a', '{"value":{"a":1,"\\u0061":2}}', 'a name twice'],
+    ['POST', 'keyrings/users/fields/encrypt', record, 'lose digits'],
+    ['PUT', 'policies/p', '{"rules":[{"path":"**","deny":["decrypt"],"deny":["sign"]}]}', 'a name twice'],
+    ['POST', 'tokens', '{"name":"a","policies":["p"],"policies":["q"]}', 'a name twice'],
+  ])
+    expect(await call(method, `/v1/${path}`, body)).toMatchObject({
+      status: 400,
+      json: { error: expect.stringContaining(problem) },
+    });
+  await ok('PUT', 'secrets/a', '\ufeff{"value":{"a":{"a":"}\\"a\\":"},"b":[{"a":1.50},{"a":2}]}}\r\n');
+  expect((await ok('GET', 'secrets/a')).value).toEqual({ a: { a: '}"a":' }, b: [{ a: 1.5 }, { a: 2 }] });
 });
 
 test('a first secret without a key says what to set', async () => {

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { eventually, openStream, rawSocket, startTestServer } from './support.js';
 
 const file = randomBytes(3_000_000);
@@ -105,6 +105,44 @@ test('a client that does not read is not buffered for', async () => {
     )
       break;
   expect(sent).toBeLessThan(30);
+});
+
+/** As many HTTP libraries do, it reads nothing until all is sent. Gives the reply's text. */
+function sendThenRead(url, token, size) {
+  const { socket, ended } = rawSocket(url);
+  const head = `Host: a\r\nAuthorization: Bearer ${token}\r\nContent-Type: application/octet-stream\r\nConnection: close`;
+  socket.pause().write(`POST /v1/encrypt/orders HTTP/1.1\r\n${head}\r\nContent-Length: ${size}\r\n\r\n`);
+  socket.write(Buffer.alloc(size), () => socket.resume());
+  return ended;
+}
+
+test('a client that sends everything first is served up to the body limit', async () => {
+  const bodyLimit = 2 ** 26;
+  const { url, admin } = await startTestServer({ server: { bodyLimit } });
+  const reply = await sendThenRead(url, admin, bodyLimit);
+  expect([reply.slice(0, 12), reply.slice(-7)]).toEqual(['HTTP/1.1 200', '\r\n0\r\n\r\n']);
+});
+
+test('past the limit its connection is broken, and the trail and a warning say why', async () => {
+  const warnings = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
+  onTestFinished(() => warnings.mockRestore());
+  const { url, admin, call } = await startTestServer({ server: { stallTimeout: 300 } });
+  expect((await sendThenRead(url, admin, 2 ** 27)).slice(-7)).not.toBe('\r\n0\r\n\r\n');
+  const [{ code, requestId }] = await entriesOf(call, 1);
+  expect(code).toBe('ERR_LIMIT_EXCEEDED');
+  expect(warnings.mock.calls).toEqual([
+    [expect.stringMatching(`${requestId} .* must read the reply while it sends`), 'PolykmsWarning'],
+  ]);
+});
+
+test('a pause in the upload is no stall', async () => {
+  const { url, admin, kms } = await startTestServer({ server: { stallTimeout: 1000 } });
+  const { request, response, body } = openStream(url, '/v1/encrypt/orders', admin);
+  request.write(file);
+  await response;
+  await sleep(1500);
+  request.end();
+  expect((await kms.decrypt('orders', await body)).plaintext.equals(file)).toBe(true);
 });
 
 test('a stream does not outlast its token', async () => {

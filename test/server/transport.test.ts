@@ -1,9 +1,12 @@
 import { randomBytes } from 'node:crypto';
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { parseSettings } from '../../src/server/options.js';
 import { RateLimit } from '../../src/server/rate-limit.js';
 import { failureOf, hold, OwnProvider } from '../support/services.js';
+import { tempFolder } from '../support/temp.js';
 import { eventually, openStream, rawSocket, send, startTestServer } from './support.js';
 
 const head = (token, more) =>
@@ -56,6 +59,33 @@ test('the open routes can move to a port that serves nothing else', async () => 
   }
   expect((await send(server.monitoringUrl, 'GET', '/v1/status', { token: admin })).status).toBe(404);
 });
+
+test.each([{}, { monitoring: { port: 0 } }])(
+  "the open routes give a failure's code, and its message is for admins (%j)",
+  async (settings) => {
+    const file = join(tempFolder(), 'payroll.jsonl');
+    mkdirSync(file);
+    const { server, call, tokenWith } = await startTestServer({
+      kms: { healthKey: 'payroll', audit: { file, key: randomBytes(32) } },
+      server: { ...settings, statusMaxAge: 1 },
+    });
+    await eventually(async () => {
+      const { providers, audit } = (await call('GET', '/v1/status')).json;
+      for (const { error } of [providers[0], audit]) expect(error).toContain('payroll');
+    });
+    const ready = await send(server.monitoringUrl, 'GET', '/readyz');
+    expect(ready).toMatchObject({
+      status: 503,
+      json: { results: { local: { code: 'ERR_KEY_NOT_FOUND' } }, audit: { status: 'unhealthy' } },
+    });
+    const { token } = await tokenWith([{ path: 'status', allow: ['read'] }]);
+    const others = [
+      send(server.monitoringUrl, 'GET', '/metrics'),
+      send(server.url, 'GET', '/v1/status', { token }),
+    ];
+    for (const { text } of [ready, ...(await Promise.all(others))]) expect(text).not.toContain('payroll');
+  },
+);
 
 test('a token is checked before a body is asked for, and an endless body is cut off', async () => {
   const { url, admin } = await startTestServer();

@@ -73,7 +73,7 @@ export class Rules {
 
   constructor(rules: readonly Rule[]) {
     for (const { path, allow, deny } of rules) {
-      if (allow) this.#allow.push(matcher(path, allow.includes('read') ? [...allow, 'list'] : allow, 'su'));
+      if (allow) this.#allow.push(matcher(path, allow, 'su'));
       // Key Vault ignores case, so there `Orders` would be a way round a rule that denies `orders`.
       if (deny) this.#deny.push(matcher(path, deny, 'isu'));
     }
@@ -82,15 +82,16 @@ export class Rules {
   allows(capability: Capability, path: string): boolean {
     const applies = ({ capabilities, pattern }: Matcher): boolean =>
       capabilities.has(capability) && pattern.test(path);
-    return this.#allow.some(applies) && !this.#deny.some(applies);
+    if (this.#deny.some(applies)) return false;
+    // The `list` that comes with `read` goes with it too.
+    return this.#allow.some(applies) || (capability === 'list' && this.allows('read', path));
   }
 
   /** Whether a list of `root` is worth making. Each of its items is still checked. */
   allowsSome(capability: Capability, root: string): boolean {
-    return this.#allow.some(
-      ({ capabilities, path }) =>
-        capabilities.has(capability) && (path === '**' || path.startsWith(`${root}/`)),
-    );
+    const applies = ({ capabilities, path }: Matcher): boolean =>
+      capabilities.has(capability) && (path === '**' || path.startsWith(`${root}/`));
+    return this.#allow.some(applies) || (capability === 'list' && this.allowsSome('read', root));
   }
 }
 

@@ -32,6 +32,7 @@ export function accessRoutes(app: FastifyInstance, { access, authenticator }: Pa
     capability: 'write',
     path: 'tokens',
     body: tokenOptions,
+    exact: true,
     result: tokenInfo.extend({ token: z.string() }),
     async handle({ body, principal, actor, exchange }) {
       const created = await access.as(principal).createToken(body, { actor });
@@ -100,6 +101,7 @@ export function accessRoutes(app: FastifyInstance, { access, authenticator }: Pa
     summary: 'Create or replace a policy',
     capability: 'admin',
     body: policyDocument,
+    exact: true,
     result: policyInfo,
     handle: ({ params, body, actor }) => applied(access.putPolicy(params.name, body, { actor })),
   });

@@ -13,19 +13,22 @@ const MAX_RECORDS = 1000;
 const MAX_FIELDS = 100;
 const MAX_DEPTH = 100;
 
+/** These are repeated for each value, so a long one would make a small request into a huge reply. */
+const name = z.string().max(256);
+
 const field = z.strictObject({
-  index: z.union([z.boolean(), z.string()]).optional(),
+  index: z.union([z.boolean(), name]).optional(),
   normalize: z.enum(['lowercase', 'digits']).optional(),
   deterministic: z.boolean().optional(),
   optional: z.boolean().optional(),
 });
 
 const layout = z.strictObject({
-  table: z.string().describe('Names the kind of record. Tokens are bound to it.'),
+  table: name.describe('Names the kind of record. Tokens are bound to it.'),
   fields: z
-    .union([z.array(z.string()), z.record(z.string(), z.union([z.literal(true), field]))])
+    .union([z.array(name), z.record(name, z.union([z.literal(true), field]))])
     .refine((fields) => Object.keys(fields).length <= MAX_FIELDS, `expected at most ${MAX_FIELDS}`),
-  idField: z.union([z.string(), z.array(z.string()).max(MAX_FIELDS)]).optional(),
+  idField: z.union([name, z.array(name).max(MAX_FIELDS)]).optional(),
   partial: z.boolean().optional(),
 });
 
@@ -45,7 +48,7 @@ export function fieldRoutes(app: FastifyInstance, { keyrings }: Parts): void {
       throw error.code === 'ERR_CONFIG' && !error.causes ? badArgument(error.message) : error;
     });
   }
-  const common = { method: 'POST', path: 'keyrings/:ring' } as const;
+  const common = { method: 'POST', path: 'keyrings/:ring', exact: true } as const;
   const ofRecords = { ...common, body: layout.extend({ records }), result: z.object({ records }) };
 
   route(app, {
@@ -77,7 +80,7 @@ export function fieldRoutes(app: FastifyInstance, { keyrings }: Parts): void {
     operation: 'searchTerms',
     summary: 'What to look for in the database, to find the records with a value',
     capability: 'encrypt',
-    body: layout.extend({ path: z.string(), value: z.unknown() }),
+    body: layout.extend({ path: name, value: z.unknown() }),
     result: z.object({ terms: names }),
     handle: async (call) => ({
       terms: await withOptions(call, (options) => searchTerms(call.body.path, call.body.value, options)),

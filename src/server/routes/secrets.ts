@@ -85,6 +85,7 @@ export function secretRoutes(app: FastifyInstance, { secrets, keyrings, settings
       value: z.unknown().describe('Any JSON, up to 64 KiB.'),
       ifVersion: z.int().optional().describe('Goes on only if this is the current version; 0 for none.'),
     }),
+    exact: true,
     result: summary,
     async handle({ params, body, actor }) {
       const put = (): Promise<SecretSummary> =>

@@ -71,7 +71,7 @@ export class StatusBoard {
         .filter(({ name }) => principal.allows('list', pathOf('keyrings', name)))
         .map((ring) => summaryOf(ring, principal)),
       degradedWrites: { total: degraded.reduce((sum, { count }) => sum + count, 0), keys: degraded },
-      ...this.#configuration(),
+      ...this.#configuration(principal),
       readings: {
         health: stateOf(this.#health),
         keys: stateOf(this.#keys),
@@ -117,7 +117,9 @@ export class StatusBoard {
     });
   }
 
-  #configuration(): Pick<StatusReport, 'writePolicy' | 'algorithms' | 'dataKeyCache' | 'audit' | 'access'> {
+  #configuration({
+    admin,
+  }: Principal): Pick<StatusReport, 'writePolicy' | 'algorithms' | 'dataKeyCache' | 'audit' | 'access'> {
     const { policy, cache, audit, allowUncommitted } = this.#kms.config;
     const { tls, behindProxy, revocationDelay, auditRetentionDays } = this.settings;
     const transport = tls ? (tls.clientCa ? 'mutual-tls' : 'tls') : behindProxy ? 'proxy' : 'loopback';
@@ -135,6 +137,7 @@ export class StatusBoard {
         file: audit.file !== undefined,
         onFailure: audit.onFailure ?? 'continue',
         retentionDays: auditRetentionDays,
+        error: admin ? this.#health.value?.audit?.error : undefined,
       },
       access: { transport, revocationDelay },
     };

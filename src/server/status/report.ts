@@ -71,7 +71,12 @@ export const statusReport = z.object({
   }),
   algorithms: z.object({ messages: z.string(), tokens: z.string(), readsUncommitted: z.boolean() }),
   dataKeyCache: z.object({ maxAge: z.number(), maxMessages: z.number(), maxBytes: z.number() }).nullable(),
-  audit: z.object({ file: z.boolean(), onFailure: z.string(), retentionDays: z.number() }),
+  audit: z.object({
+    file: z.boolean(),
+    onFailure: z.string(),
+    retentionDays: z.number(),
+    error: z.string().optional().describe('For admin tokens: why the audit file or callback is failing.'),
+  }),
   access: z.object({
     transport: z.enum(['loopback', 'proxy', 'tls', 'mutual-tls']),
     revocationDelay: z.number(),

@@ -1,0 +1,22 @@
+import { createMonitoringHandler, type MonitoringHandler } from '../monitoring/handler.js';
+import type { HealthReport } from '../monitoring/health.js';
+import type { KMSIntegrationService } from '../service.js';
+
+export const OPEN_ROUTES = ['/healthz', '/readyz', '/metrics'];
+
+/** Anyone may ask these, so they give a failure's code and not its message, which can name a key, host or file. */
+export function openRoutesHandler(kms: KMSIntegrationService): MonitoringHandler {
+  return createMonitoringHandler({
+    registry: kms.registry,
+    healthCheck: () => kms.healthCheck(),
+    readiness: async () => withoutMessages(await kms.readiness()),
+  });
+}
+
+function withoutMessages(report: HealthReport): HealthReport {
+  const results = Object.entries(report.results).map(
+    ([name, health]) => [name, { ...health, error: undefined }] as const,
+  );
+  const audit = report.audit && { status: report.audit.status };
+  return { ...report, results: Object.fromEntries(results), audit };
+}
