@@ -22,7 +22,6 @@ export interface Header {
   readonly suite: Suite;
   readonly messageId: Buffer;
   readonly context: Context;
-  readonly copies: readonly Copy[];
   /** The context and the copies as stored, which messages under one data key have in common. */
   readonly keyFields: Buffer;
   /** Zero for an unframed body. */
@@ -72,11 +71,13 @@ export function parseHeader(message: Buffer): Header {
   const reader = new FieldReader(bytes, contextAt);
 
   const context = parseContext(reader.field());
-  const copies: Copy[] = [];
-  for (let count = reader.uint16(); count > 0; count--) {
-    copies.push({ providerId: reader.text(), providerInfo: reader.field(), wrapped: reader.field() });
+  const count = reader.uint16();
+  if (count === 0) throw invalid('the message holds no copy of its data key');
+  for (let copy = 0; copy < count; copy++) {
+    reader.text();
+    reader.skipField();
+    reader.skipField();
   }
-  if (copies.length === 0) throw invalid('the message holds no copy of its data key');
   const keyFields = bytes.subarray(contextAt, reader.offset);
 
   const contentType = reader.take(1).readUInt8();
@@ -95,7 +96,18 @@ export function parseHeader(message: Buffer): Header {
   const iv = suite.version === 1 ? reader.take(IV_BYTES) : HEADER_IV;
   const tag = reader.take(TAG_BYTES);
   const messageId = bytes.subarray(suiteAt + 2, contextAt);
-  return { bytes, suite, messageId, context, copies, keyFields, frameLength, commitment, covered, iv, tag };
+  return { bytes, suite, messageId, context, keyFields, frameLength, commitment, covered, iv, tag };
+}
+
+/** `parseHeader` only checks them, because a read that finds its key in the cache has no use for them. */
+export function parseCopies({ keyFields }: Header): Copy[] {
+  const reader = new FieldReader(keyFields, 0);
+  reader.skipField();
+  return Array.from({ length: reader.uint16() }, () => ({
+    providerId: reader.text(),
+    providerInfo: reader.field(),
+    wrapped: reader.field(),
+  }));
 }
 
 function startsWithVersion(bytes: Buffer): boolean {
@@ -118,12 +130,16 @@ function suiteOf(bytes: Buffer): Suite {
 function parseContext(bytes: Buffer): Context {
   if (bytes.length === 0) return {};
   const reader = new FieldReader(bytes, 0);
-  const count = reader.uint16();
-  const pairs = new Map<string, string>();
-  for (let index = 0; index < count; index++) pairs.set(reader.text(), reader.text());
-  if (pairs.size !== count) throw invalid("the message's context has a key twice");
+  let context: Record<string, string> = {};
+  for (let count = reader.uint16(); count > 0; count--) {
+    const key = reader.text();
+    if (!(key in context)) context[key] = reader.text();
+    else if (Object.hasOwn(context, key)) throw invalid("the message's context has a key twice");
+    // An inherited name, such as `__proto__`, cannot be assigned.
+    else context = { ...context, [key]: reader.text() };
+  }
   if (reader.offset !== bytes.length) throw invalid("the message's context has bytes after its last pair");
-  return Object.fromEntries(pairs);
+  return context;
 }
 
 class FieldReader {
@@ -142,6 +158,10 @@ class FieldReader {
 
   field(): Buffer {
     return this.take(this.uint16());
+  }
+
+  skipField(): void {
+    this.#advance(this.uint16());
   }
 
   text(): string {

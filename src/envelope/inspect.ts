@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { KmsError } from '../errors.js';
 import { KEY_NAME } from './format.js';
-import { parseHeader } from './header.js';
+import { parseCopies, parseHeader } from './header.js';
 import { suiteName } from './suites.js';
 
 export interface Inspection {
@@ -25,14 +25,13 @@ export function inspect(ciphertext: Uint8Array): Inspection {
   if (!(ciphertext instanceof Uint8Array)) {
     throw new KmsError('ERR_INVALID_ARGUMENT', 'the ciphertext must be a Buffer or a Uint8Array');
   }
-  const { context, copies, suite } = parseHeader(
-    Buffer.from(ciphertext.buffer, ciphertext.byteOffset, ciphertext.length),
-  );
+  const header = parseHeader(Buffer.from(ciphertext.buffer, ciphertext.byteOffset, ciphertext.length));
+  const { context, suite } = header;
   return {
     authenticated: false,
     keyId: context[KEY_NAME],
     context,
-    copies: copies.map(({ providerId, providerInfo }) => {
+    copies: parseCopies(header).map(({ providerId, providerInfo }) => {
       const info = Buffer.from(providerInfo);
       const encoding = isUtf8(info) && !/\p{Cc}/u.test(info.toString()) ? 'utf8' : 'base64';
       return { providerId, providerInfo: info.toString(encoding), encoding };

@@ -1,7 +1,7 @@
 import type { Context } from '../context.js';
 import { type Codec, Decryptor, Encryptor } from '../envelope/codecs.js';
 import { invalid, KEY_NAME, RESERVED_PREFIX, TAG_BYTES } from '../envelope/format.js';
-import type { Header } from '../envelope/header.js';
+import { type Header, parseCopies } from '../envelope/header.js';
 import { BodyReader } from '../envelope/reader.js';
 import { headerTemplate, MessageWriter } from '../envelope/writer.js';
 import { KmsError, quote } from '../errors.js';
@@ -56,7 +56,7 @@ export function encryptStream(runtime: Runtime, ring: Identity, call: Call): Kms
 
 export function decryptStream(runtime: Runtime, ring: Identity, call: Call): KmsStream<StreamDetails> {
   const open = async (header: Header): Promise<BodyReader> => {
-    const copy = header.copies.find(({ providerId }) => providerId === PROVIDER_ID);
+    const copy = parseCopies(header).find(({ providerId }) => providerId === PROVIDER_ID);
     if (copy?.providerInfo.length !== ID_BYTES) {
       throw new KmsError('ERR_NO_USABLE_COPY', 'the message is not under a keyring');
     }

@@ -1,5 +1,5 @@
 import { copiesOf, openCopies } from '../breaker/copies.js';
-import { parseHeader } from '../envelope/header.js';
+import { parseCopies, parseHeader } from '../envelope/header.js';
 import { type ErrorCode, KmsError } from '../errors.js';
 import { wipe } from '../key-bytes.js';
 import type { Call } from './call.js';
@@ -21,9 +21,10 @@ export interface CopyReport {
 /** Needs only the header, so a caller may pass just the start of a large message. */
 export async function checkCopies(engine: Engine, call: Call, message: Buffer): Promise<CopyReport> {
   const reading = readingOf(engine, call, parseHeader(message));
+  const stored = parseCopies(reading.header);
   const binding = reading.binding();
   const outcomes = await Outcomes.of(engine.providers, async (provider) => {
-    const copies = copiesOf(provider, reading.header.copies, call.keyId);
+    const copies = copiesOf(provider, stored, call.keyId);
     if (copies.length === 0) throw noCopy();
     if (provider.adapter.writeOnly) {
       // Keys that share a name claim each other's copies, and a public key cannot tell which is its own.

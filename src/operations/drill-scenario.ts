@@ -4,7 +4,7 @@ import { listFailures } from '../breaker/failures.js';
 import { meetsPolicy } from '../breaker/fan-out.js';
 import type { GuardedProvider, ProviderEntry } from '../breaker/guarded-provider.js';
 import { Decryptor } from '../envelope/codecs.js';
-import { type Header, parseHeader } from '../envelope/header.js';
+import { type Header, parseCopies, parseHeader } from '../envelope/header.js';
 import { BodyReader } from '../envelope/reader.js';
 import { KmsError, type ProviderFailure, quote, toKmsError, unavailable } from '../errors.js';
 import { wipe } from '../key-bytes.js';
@@ -173,7 +173,7 @@ export class Scenario {
   }
 
   #holds(provider: GuardedProvider, header: Header): boolean {
-    return copiesOf(provider, header.copies, this.newCall().keyId).length > 0;
+    return copiesOf(provider, parseCopies(header), this.newCall().keyId).length > 0;
   }
 
   /** Why the survivors did not serve. The simulated faults are no news. */

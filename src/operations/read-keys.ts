@@ -6,6 +6,7 @@ import type { DataKeyCache } from '../envelope/cache.js';
 import { DataKey } from '../envelope/data-key.js';
 import { Flight } from '../envelope/flight.js';
 import { invalid } from '../envelope/format.js';
+import { parseCopies } from '../envelope/header.js';
 import { KmsError, type ProviderFailure, quote } from '../errors.js';
 import { wipe } from '../key-bytes.js';
 import type { Call } from './call.js';
@@ -112,15 +113,12 @@ export class ReadKeys {
     signal: AbortSignal,
   ): Promise<ReadKey> {
     const { keyId, header } = reading;
-    const copies = new Map(
-      this.providers.map((provider) => [provider, copiesOf(provider, header.copies, keyId)]),
-    );
+    const stored = parseCopies(header);
+    const copies = new Map(this.providers.map((provider) => [provider, copiesOf(provider, stored, keyId)]));
     const holders = this.providers.filter((provider) => copies.get(provider)!.length > 0);
     const readers = holders.filter(({ adapter }) => !adapter.writeOnly);
     if (readers.length === 0) {
-      const kinds = [...new Set(header.copies.map(({ providerId }) => quote(providerId)))]
-        .slice(0, 8)
-        .join(', ');
+      const kinds = [...new Set(stored.map(({ providerId }) => quote(providerId)))].slice(0, 8).join(', ');
       const hint = holders[0] ? `; ${holders[0].name} has one, but holds only a public key` : '';
       throw new KmsError(
         'ERR_NO_USABLE_COPY',

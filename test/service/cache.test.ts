@@ -1,5 +1,5 @@
 import { afterEach, expect, test, vi } from 'vitest';
-import { parseHeader } from '../../src/envelope/header.js';
+import { parseCopies, parseHeader } from '../../src/envelope/header.js';
 import { flipped } from '../providers/conformance.js';
 import { codeOf, hold, OwnProvider, service, through } from '../support/services.js';
 
@@ -9,7 +9,8 @@ function setUp(cache) {
   const [a, b] = [new OwnProvider(), new OwnProvider()];
   return { a, b, kms: service({ providers: { a, b }, cache, hedgeDelay: 30_000 }) };
 }
-const dataKeyOf = ({ ciphertext }) => Buffer.from(parseHeader(ciphertext).copies[0].wrapped).toString('hex');
+const dataKeyOf = ({ ciphertext }) =>
+  Buffer.from(parseCopies(parseHeader(ciphertext))[0].wrapped).toString('hex');
 const times = (count, call) => Promise.all(Array.from({ length: count }, (_, index) => call(index)));
 function messagesPerKey(results) {
   const keys = results.map(dataKeyOf);

@@ -1,6 +1,6 @@
 // Works out a process's secrets from what it wrote, apart from the code under test.
 import { createDecipheriv, createHmac, hkdfSync, scryptSync } from 'node:crypto';
-import { parseHeader } from '../../src/envelope/header.js';
+import { parseCopies, parseHeader } from '../../src/envelope/header.js';
 
 const hkdf = (...args) => Buffer.from(hkdfSync(...args));
 
@@ -32,7 +32,10 @@ export function secretsOf(keystore, passphrase, messages) {
   const stored = note('stored key', unseal(master, 'key', Buffer.from(sealed, 'base64'), Buffer.from(id)));
   for (const message of messages) {
     const context = message.subarray(37, 37 + message.readUInt16BE(35));
-    const dataKey = note('data key', unseal(stored, 'copy', parseHeader(message).copies[0].wrapped, context));
+    const dataKey = note(
+      'data key',
+      unseal(stored, 'copy', parseCopies(parseHeader(message))[0].wrapped, context),
+    );
     secrets.push(...Object.entries(derivedFrom(dataKey, message)));
   }
   return secrets;
