@@ -75,6 +75,7 @@ export function translate(thrown: unknown, bodyLimit: number): KmsError {
   if (statusCode === 413)
     return new HttpError(413, 'ERR_LIMIT_EXCEEDED', `the body is over ${bodyLimit} bytes`);
   if (statusCode === 415) return wrongType();
-  if (statusCode === 400) return new KmsError('ERR_INVALID_ARGUMENT', 'the body is not valid JSON');
+  if (statusCode === 400)
+    return new KmsError('ERR_INVALID_ARGUMENT', 'the body is not valid JSON, or has the name __proto__');
   return toKmsError(thrown);
 }

@@ -56,6 +56,8 @@ test('a rule that could not mean what it says is refused', async () => {
   for (const rule of [
     ...paths.map((path) => ({ path, deny: ['*'] })),
     { path: '**' },
+    { path: 'keys/orders', deny: ['read'] },
+    { path: 'secrets/**', deny: ['write', 'decrypt'] },
     { path: '**', allow: ['admin'] },
     { path: '**', allow: ['read'], denied: ['read'] },
   ])

@@ -100,7 +100,10 @@ test('pages cover two replicas in order, after one has stopped, and filter by ti
   expect((await one.call('GET', `/v1/audit?since=${since}&until=${until}`)).json.entries).toEqual(
     entries.filter(({ timestamp }) => timestamp >= since && timestamp < until),
   );
-  for (const query of ['since=yesterday', 'cursor=1', 'limit=0', 'from=2030-01-01'])
+  for (const resource of ['keys/', 'keys/**'])
+    expect((await one.call('GET', `/v1/audit?resource=${resource}`)).json.entries).toEqual(entries);
+  const matchNothing = ['accessor=2fc7b544', 'resource=orders', 'resource=/keys', 'resource=keys/ord*'];
+  for (const query of ['since=yesterday', 'cursor=1', 'limit=0', 'from=2030-01-01', ...matchNothing])
     expect((await one.call('GET', `/v1/audit?${query}`)).status).toBe(400);
 });
 

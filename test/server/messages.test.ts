@@ -83,7 +83,7 @@ test('a bad request gets its cause and a code, and none of its body back', async
     [400, /body.context.a: expected string/, { plaintext, context: { a: ['CANARY'] } }],
     [400, /reserved/, { plaintext, context: { 'polykms-keyring': 'CANARY' } }],
     [400, /not valid JSON/, '{"plaintext": CANARY}'],
-    [400, /not valid JSON/, '{"plaintext":"","context":{"__proto__":"CANARY"}}'],
+    [400, /the name __proto__/, '{"plaintext":"","context":{"__proto__":"CANARY"}}'],
     [400, /not UTF-8/, Buffer.from('{"plaintext":"","context":{"a":"CANARY\xe9"}}', 'latin1'), json],
     [400, /goes in the body/, { plaintext }, { 'polykms-context': '{"a":"CANARY"}' }],
     [400, /query: has an unknown field/, { plaintext }, {}, '?context=CANARY'],

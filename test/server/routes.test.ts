@@ -112,6 +112,29 @@ test('fields are encrypted, found and opened', async () => {
     );
 });
 
+test('a request has at most 10 000 values to work on, however they are nested', async () => {
+  const { ok, code } = await start();
+  await ok('POST', 'keyrings/users', { keyId: 'orders' });
+  const list = (length, item = 1) => Array(length).fill(item);
+  const encrypt = 'keyrings/users/fields/encrypt';
+  const record = { a: list(10_000), untouched: list(50_000) };
+  const { records } = await ok('POST', encrypt, { table: 't', fields: ['a[]'], records: [record] });
+  expect(records[0].a[9999]).toMatch(/^pk1\./);
+  for (const [fields, records] of [
+    [['a[]'], [{ a: list(10_001) }]],
+    [['a.*'], list(2, { a: { ...list(5001) } })],
+    [['a[].b', 'a[].c'], [{ a: list(5001, {}) }]],
+    [[...'abcdefghijk'], list(1000, {})],
+  ])
+    for (const path of [encrypt, 'keyrings/users/fields/decrypt'])
+      expect(await code('POST', path, { table: 't', fields, records, partial: true })).toBe(
+        'ERR_LIMIT_EXCEEDED',
+      );
+  expect(await code('POST', encrypt, { table: 't', fields: ['a..b'], records: [] })).toBe(
+    'ERR_INVALID_ARGUMENT',
+  );
+});
+
 test('secrets have versions, compare-and-set, pages, deletion and destruction', async () => {
   const { ok, code } = await start({ keys: ['default'] });
   await ok('PUT', 'secrets/team/db', { value: { password: 'first' }, ifVersion: 0 });

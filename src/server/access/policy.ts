@@ -17,6 +17,18 @@ export const CAPABILITIES = [
 
 export type Capability = (typeof CAPABILITIES)[number];
 
+/** What the routes ask for under each root. */
+const USED: Record<string, readonly Capability[]> = {
+  keys: ['list', 'write', 'encrypt', 'decrypt', 'rewrap', 'sign', 'verify', 'drill'],
+  keyrings: ['list', 'write', 'encrypt', 'decrypt', 'rewrap'],
+  secrets: ['list', 'read', 'write', 'delete', 'destroy'],
+  policies: ['list', 'read'],
+  tokens: ['list', 'write', 'delete'],
+  status: ['read'],
+  audit: ['read'],
+  openapi: ['read'],
+};
+
 /** A segment is a name, or the start of one and `*`. The last may be `**`. */
 const SEGMENT = /^[^*%\\\p{Cc}\p{Cs}]*\*?$/u;
 const ROOT = /^(\*\*|status|audit|openapi|tokens|(keys|keyrings|policies)\/[^/]+|secrets\/.+)$/s;
@@ -46,7 +58,14 @@ const rule = z
     allow: capabilities.optional(),
     deny: capabilities.optional(),
   })
-  .refine(({ allow, deny }) => allow ?? deny, 'needs allow or deny');
+  .refine(({ allow, deny }) => allow ?? deny, 'needs allow or deny')
+  // Denying `read` on a key, or `decrypt` on a secret, would look like a guard and be none.
+  .superRefine(({ path, deny = [] }, issues) => {
+    const root = path.split('/')[0]!;
+    const used = Object.hasOwn(USED, root) ? USED[root]! : CAPABILITIES;
+    const idle = deny.find((capability) => capability !== '*' && !used.includes(capability));
+    if (idle) issues.addIssue(`denying ${idle} guards nothing, since ${root} has only ${used.join(', ')}`);
+  });
 
 export const policyDocument = z.strictObject({ rules: z.array(rule).max(256) });
 export const policyName = z

@@ -3,6 +3,8 @@ import { z } from 'zod';
 import { overLimit } from '../../envelope/format.js';
 import type { KmsError } from '../../errors.js';
 import { decryptFields, encryptFields, type FieldsOptions, searchTerms } from '../../fields/index.js';
+import { fieldEntries } from '../../fields/options.js';
+import { own, parsePath, type Step } from '../../fields/paths.js';
 import { badArgument } from '../../operations/arguments.js';
 import type { Parts } from '../parts.js';
 import { type Call, route } from '../route.js';
@@ -12,6 +14,8 @@ import { names } from './schemas.js';
 const MAX_RECORDS = 1000;
 const MAX_FIELDS = 100;
 const MAX_DEPTH = 100;
+/** They are worked through without a pause, in which no other request is served. */
+const MAX_VALUES = 10_000;
 
 /** These are repeated for each value, so a long one would make a small request into a huge reply. */
 const name = z.string().max(256);
@@ -36,17 +40,21 @@ const records = z.array(z.record(z.string(), z.unknown())).max(MAX_RECORDS);
 
 export function fieldRoutes(app: FastifyInstance, { keyrings }: Parts): void {
   async function withOptions<T>(
-    call: Call<z.infer<typeof layout>>,
+    call: Call<z.infer<typeof layout> & { records?: object[] }>,
     work: (options: FieldsOptions) => Promise<T>,
   ): Promise<T> {
     const { body, actor } = call;
     const { table, fields, idField, partial } = body;
     checkValue(body, 0);
     const ring = await keyrings.get(dataRing(call), { actor });
-    return work({ ring, table, fields, idField, partial, actor }).catch((error: KmsError) => {
+    try {
+      checkAmount(body.records ?? [], fields);
+      return await work({ ring, table, fields, idField, partial, actor });
+    } catch (error) {
+      const { code, causes, message } = error as KmsError;
       // Here the options are the caller's, and not the server's configuration.
-      throw error.code === 'ERR_CONFIG' && !error.causes ? badArgument(error.message) : error;
-    });
+      throw code === 'ERR_CONFIG' && !causes ? badArgument(message) : error;
+    }
   }
   const common = { method: 'POST', path: 'keyrings/:ring', exact: true } as const;
   const ofRecords = { ...common, body: layout.extend({ records }), result: z.object({ records }) };
@@ -86,6 +94,24 @@ export function fieldRoutes(app: FastifyInstance, { keyrings }: Parts): void {
       terms: await withOptions(call, (options) => searchTerms(call.body.path, call.body.value, options)),
     }),
   });
+}
+
+/** With `[]` and `*`, a small body can hold half a million values. */
+function checkAmount(records: readonly object[], fields: FieldsOptions['fields']): void {
+  let values = 0;
+  const visit = (value: unknown, steps: readonly Step[], at: number): void => {
+    const step = steps[at];
+    let inner: unknown[] = [];
+    if (step !== undefined && typeof value === 'object' && value !== null)
+      inner = typeof step === 'string' ? [own(value as Record<string, unknown>, step)] : Object.values(value);
+    if (inner.length === 0 && ++values > MAX_VALUES)
+      throw overLimit(`the fields have over ${MAX_VALUES} values in these records; send fewer at a time`);
+    for (const item of inner) visit(item, steps, at + 1);
+  };
+  for (const [path] of fieldEntries(fields)) {
+    const steps = parsePath(path);
+    for (const record of records) visit(record, steps, 0);
+  }
 }
 
 /** The parser has already rounded a large number, and the record would come back changed. */

@@ -1,6 +1,7 @@
 import type { FastifyInstance } from 'fastify';
 import { z } from 'zod';
 import type { Principal } from '../access/principal.js';
+import { isAccessor } from '../access/tokens.js';
 import { HttpError } from '../errors.js';
 import type { Parts } from '../parts.js';
 import { route } from '../route.js';
@@ -13,11 +14,19 @@ const time = z
   .union([z.iso.datetime({ offset: true }), z.iso.date()], 'expected ISO 8601, such as 2030-01-31T12:00:00Z')
   .transform((text) => Date.parse(text));
 
+const RESOURCE = /^(status|audit|openapi|(keys|keyrings|secrets|policies|tokens)(\/[^/*]+)*)$/;
+
 const auditQuery = z.strictObject({
   since: time.optional(),
   until: time.optional().describe('Not included.'),
-  accessor: z.string().optional(),
-  resource: z.string().optional().describe('A policy path. What is under it matches too.'),
+  // A filter that nothing can match would pass for proof that nothing happened.
+  accessor: z.string().refine(isAccessor, 'expected 20 hexadecimal digits').optional(),
+  resource: z
+    .string()
+    .transform((path) => path.replace(/\/(\*\*)?$/, ''))
+    .refine((path) => RESOURCE.test(path), 'expected a policy path without *, such as keys or secrets/shop')
+    .optional()
+    .describe('A policy path. What is under it matches too.'),
   polls: z
     .enum(['true', 'false'])
     .optional()
