@@ -50,7 +50,6 @@ async function warnOfFailures(kms: KMSIntegrationService, stopped: Promise<unkno
   ]);
   for (const [name, { error }] of Object.entries(report?.results ?? {}))
     if (error) warn(`${name} is failing: ${error}`);
-  if (report?.audit?.error) warn(report.audit.error);
 }
 
 /** The `server` section, with the flags over it. The server checks the result. */
