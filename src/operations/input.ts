@@ -1,6 +1,6 @@
 import { isUint8Array } from 'node:util/types';
 import { overLimit } from '../envelope/format.js';
-import { wipe } from '../key-bytes.js';
+import { copyKey, wipe } from '../key-bytes.js';
 import { badArgument } from './arguments.js';
 
 export interface InputRule {
@@ -60,8 +60,8 @@ export class Input {
   }
 
   #copy(bytes: Buffer): void {
-    this.#bytes = Buffer.allocUnsafeSlow(bytes.length);
-    this.#bytes.set(bytes);
+    // They may be a key, as in an envelope.
+    this.#bytes = copyKey(bytes);
     this.#isCopy = true;
   }
 }

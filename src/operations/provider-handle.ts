@@ -4,7 +4,7 @@ import type { GuardedProvider } from '../breaker/guarded-provider.js';
 import { serializeContext } from '../context.js';
 import { MAX_CONTEXT_BYTES, overLimit } from '../envelope/format.js';
 import { KmsError, toKmsError } from '../errors.js';
-import { takeKey, wipe } from '../key-bytes.js';
+import { copyKey, takeKey, wipe } from '../key-bytes.js';
 import { badArgument, contextLength } from './arguments.js';
 import { attemptsOf, type Call, type CryptoOptions } from './call.js';
 import { askAbout } from './each-provider.js';
@@ -80,8 +80,7 @@ async function callDirectly(
   const aad = givenAad ? Buffer.from(givenAad) : serializeContext(context);
 
   // A copy of our own: the provider may read it at any time, and `input` can still be the caller's buffer.
-  const bytes = Buffer.allocUnsafeSlow(input.bytes.length);
-  bytes.set(input.bytes);
+  const bytes = copyKey(input.bytes);
   input.release();
   try {
     const result = await askAbout(

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { beforeEach, describe, expect, test, vi } from 'vitest';
+import { freshSqlite, withRing } from '../keyrings/support.js';
 import { startClouds } from '../support/clouds.js';
 import { codeOf, hold, OwnProvider, service, through } from '../support/services.js';
 import { derivedFrom } from './secrets.js';
@@ -18,15 +19,23 @@ vi.mock('../../src/key-bytes.js', async (original) =>
   ),
 );
 
-// Derived keys are allocated by Node. What HMAC gives is followed, and so is whatever a cipher is keyed with.
+// Derived and opened keys are allocated by Node. What HMAC gives is followed, and so is whatever a cipher is keyed
+// with, whatever has a key's length when it is decrypted, and what XAES derives with ECB.
 vi.mock('node:crypto', async (original) => {
   const crypto = await original();
   const isFromSource = () => /[/\\]src[/\\]/.test(new Error().stack.split('\n')[3]);
   const keyed =
-    (create) =>
+    (create, isKey) =>
     (algorithm, key, ...rest) => {
-      if (isFromSource()) follow('cipher key', key);
-      return create(algorithm, key, ...rest);
+      const cipher = create(algorithm, key, ...rest);
+      if (!isFromSource()) return cipher;
+      follow('cipher key', key);
+      const { update } = cipher;
+      cipher.update = (...args) => {
+        const output = update.apply(cipher, args);
+        return isKey(algorithm, output) ? follow('cipher output', output) : output;
+      };
+      return cipher;
     };
   function createHmac(...args) {
     const hmac = crypto.createHmac(...args);
@@ -46,8 +55,8 @@ vi.mock('node:crypto', async (original) => {
   return {
     ...crypto,
     createHmac,
-    createCipheriv: keyed(createCipheriv),
-    createDecipheriv: keyed(createDecipheriv),
+    createCipheriv: keyed(createCipheriv, (algorithm) => algorithm.endsWith('ecb')),
+    createDecipheriv: keyed(createDecipheriv, (_, { length }) => length === 32),
   };
 });
 
@@ -96,7 +105,7 @@ describe('every key is zeroed', () => {
       () => kms.decrypt('orders', ciphertext),
       () => kms.rewrap('orders', ciphertext),
       () => kms.checkCopies('orders', ciphertext),
-      () => kms.envelopeDecrypt(envelope),
+      async () => (await kms.envelopeDecrypt(envelope)).dataEncryptionKey.fill(0),
       () => kms.rewrapEnvelope(envelope),
       () => through(kms.encryptStream('orders'), Buffer.alloc(10)),
       () => through(kms.encryptStream('orders'), Buffer.alloc(300_000)),
@@ -117,6 +126,18 @@ describe('every key is zeroed', () => {
     await Promise.allSettled([kms.encrypt('orders', 'text'), kms.rewrap('orders', ciphertext)]);
     second.fault = fault;
     await codeOf(kms.decrypt('orders', ciphertext));
+    expect(live()).toEqual([]);
+  });
+
+  test('when an envelope is damaged, or cannot be rewrapped', async () => {
+    const { kms, second } = await setUp();
+    const envelope = await kms.envelopeEncrypt(randomBytes(32), 'orders');
+    const message = Buffer.from(envelope.encryptedDataKey, 'base64');
+    message[message.length - 1] ^= 1;
+    await codeOf(kms.envelopeDecrypt({ ...envelope, encryptedDataKey: message.toString('base64') }));
+    second.fault = 'down';
+    await codeOf(kms.rewrapEnvelope(envelope));
+    expect(followed.filter(({ kind }) => kind === 'cipher output')).toHaveLength(2);
     expect(live()).toEqual([]);
   });
 
@@ -238,6 +259,23 @@ describe('a cached key is zeroed', () => {
     await kms.close();
     expect(live()).toEqual([]);
   });
+});
+
+test('a keyring leaves no key after close()', async () => {
+  const { kms, keyrings, ring } = await withRing(freshSqlite());
+  // The second leaves a derived key in stock.
+  const [token] = await ring.encryptMany([{ value: 'one' }, { value: 'two' }]);
+  const message = await through(ring.encryptStream(), Buffer.alloc(10));
+  await ring.rotate();
+  await ring.decrypt(token);
+  await through(ring.decryptStream(), message);
+  expect(live()).toContain('takeKey');
+
+  await keyrings.close();
+  await kms.close();
+  // Nonces are allocated as keys are, and are no secret.
+  const isNonces = ({ kind, bytes }) => kind === 'allocKey' && bytes.length % 24 === 0;
+  expect(followed.filter((each) => each.bytes.some(Boolean) && !isNonces(each))).toEqual([]);
 });
 
 test('the cloud providers and a keystore leave no key after close()', async ({ onTestFinished }) => {

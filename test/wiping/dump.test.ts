@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { newOptions } from '../providers/local-support.js';
+import { service } from '../support/services.js';
 import { formsOf, memoryOf } from './memory.js';
 import { secretsOf } from './secrets.js';
 
@@ -14,11 +15,16 @@ async function dump({ closes }) {
     serialization: 'advanced',
   });
   onTestFinished(() => void child.kill('SIGKILL'));
-  const [{ decoy, messages }] = await once(child, 'message');
+  const [{ decoy, envelope, messages }] = await once(child, 'message');
   // Or its mappings could change while they are read.
   child.kill('SIGSTOP');
 
-  const secrets = [['decoy', decoy], ...secretsOf(readFileSync(local.path), local.passphrase, messages)];
+  const { dataEncryptionKey } = await service({ providers: { local } }).envelopeDecrypt(envelope);
+  const secrets = [
+    ['decoy', decoy],
+    ["caller's key", dataEncryptionKey],
+    ...secretsOf(readFileSync(local.path), local.passphrase, messages),
+  ];
   const wanted = secrets.flatMap(([name, secret]) =>
     Object.entries(formsOf(secret)).flatMap(([form, all]) => all.map((bytes) => [`${name}, ${form}`, bytes])),
   );

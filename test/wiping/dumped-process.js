@@ -1,5 +1,5 @@
 // Uses a keystore, and then waits to have its memory read. It is never told what will be searched for.
-import { randomBytes } from 'node:crypto';
+import { randomBytes, randomFillSync } from 'node:crypto';
 import { once } from 'node:events';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
@@ -24,8 +24,15 @@ const messages = await Promise.all(
     return ciphertext;
   }),
 );
+
+// A careful caller keeps its own key off the heap, and wipes it.
+const ownKey = randomFillSync(Buffer.from(new ArrayBuffer(32)));
+const envelope = await kms.rewrapEnvelope(await kms.envelopeEncrypt(ownKey, 'orders'));
+(await kms.envelopeDecrypt(envelope)).dataEncryptionKey.fill(0);
+await kms.getProvider('local').encrypt('orders', ownKey);
+ownKey.fill(0);
 if (closes) await kms.close();
 
-process.send({ decoy, messages: [streamed.subarray(0, 1024), ...messages] });
+process.send({ decoy, envelope, messages: [streamed.subarray(0, 1024), ...messages] });
 await once(process, 'message');
 await kms.close();
