@@ -7,6 +7,11 @@ import { startGcpServer } from '../test/servers/gcp.js';
 
 export const context = { tenant: 'acme', purpose: 'benchmark' };
 
+/** A write that lacks a copy does less work than the one that is to be measured. */
+export function checkWhole({ providers }) {
+  if (providers.length !== 3) throw new Error(`a write has copies at ${providers} only`);
+}
+
 /** With default options, and three clouds behind their real SDKs, so that headers have their usual size. */
 export async function ours(options = {}) {
   const [aws, azure, gcp] = await Promise.all([startAwsServer(), startAzureServer(), startGcpServer()]);
@@ -29,8 +34,15 @@ export function theirs() {
         wrappingSuite: sdk.RawAesWrappingSuiteIdentifier.AES256_GCM_IV12_TAG16_NO_PADDING,
       }),
   );
+  const keyrings = new sdk.NodeDefaultCryptographicMaterialsManager(
+    new sdk.MultiKeyringNode({ generator, children }),
+  );
+  let misses = 0;
   const manager = new sdk.NodeCachingMaterialsManager({
-    backingMaterials: new sdk.MultiKeyringNode({ generator, children }),
+    backingMaterials: {
+      getEncryptionMaterials: (request) => (misses++, keyrings.getEncryptionMaterials(request)),
+      decryptMaterials: (request) => (misses++, keyrings.decryptMaterials(request)),
+    },
     cache: sdk.getLocalCryptographicMaterialsCache(1000),
     maxAge: 300_000,
   });
@@ -42,6 +54,8 @@ export function theirs() {
     ...more,
   });
   return {
+    /** Calls that its cache did not serve. */
+    misses: () => misses,
     encrypt: async (data) => (await client.encrypt(manager, data, options(data.length))).result,
     decrypt: (message) => client.decrypt(manager, message),
     // An upper bound: it counts a chunk again for each frame that it cuts from it.

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { KMSIntegrationService } from 'polykms';
-import { context, ours } from './contestants.js';
+import { checkWhole, context, ours } from './contestants.js';
 import { interleave, timeEach } from './measure.js';
 
 const data = randomBytes(1024);
@@ -8,7 +8,7 @@ const data = randomBytes(1024);
 async function coldWrite(rounds) {
   const { kms, servers, stop } = await ours({ cache: false });
   const contestants = {
-    three: () => timeEach(5, () => kms.encrypt('orders', data, { context })),
+    three: () => timeEach(5, () => kms.encrypt('orders', data, { context }).then(checkWhole)),
     one: () => timeEach(5, () => kms.getProvider('aws').encrypt('orders', data.subarray(0, 32), { context })),
   };
   await interleave(rounds * 4, contestants);
@@ -38,12 +38,14 @@ async function openBreaker(rounds) {
   if (passing.getProvider('aws').circuitBreaker.getState().state !== 'OPEN')
     throw new Error('the breaker is not open');
 
-  const { median } = await interleave(rounds, {
-    passing: () => timeEach(1000, () => passing.decrypt('orders', ciphertext)),
-    direct: () => timeEach(1000, () => direct.decrypt('orders', ciphertext)),
-  });
+  const contestants = {
+    passing: () => timeEach(1000, () => passing.decrypt('orders', ciphertext, { context })),
+    direct: () => timeEach(1000, () => direct.decrypt('orders', ciphertext, { context })),
+  };
+  await interleave(3, contestants);
+  const { difference } = await interleave(rounds, contestants);
   await Promise.all([passing.close(), direct.close(), stop()]);
-  const added = median('passing') - median('direct');
+  const added = difference('passing', 'direct');
   return {
     work: 'Passing over an open breaker, time against 0.1 ms',
     ratio: added / 0.1,

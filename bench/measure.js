@@ -15,8 +15,8 @@ export async function timeEach(count, call) {
 }
 
 /**
- * Runs every contestant in each round, starting with another one each time. A ratio is the median of the rounds'
- * ratios, so that a change in the machine's speed meets both sides.
+ * Runs every contestant in each round, starting with another one each time. A ratio or a difference is the
+ * median of the rounds' own, so that a change in the machine's speed meets both sides.
  */
 export async function interleave(rounds, contestants) {
   const names = Object.keys(contestants);
@@ -30,6 +30,7 @@ export async function interleave(rounds, contestants) {
   return {
     median: (name) => median(samples[name]),
     ratio: (a, b) => median(samples[a].map((value, round) => value / samples[b][round])),
+    difference: (a, b) => median(samples[a].map((value, round) => value - samples[b][round])),
   };
 }
 

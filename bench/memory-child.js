@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { Readable, Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { KMSIntegrationService } from 'polykms';
 
 const providers = Object.fromEntries(['a', 'b', 'c'].map((name) => [name, { key: randomBytes(32), name }]));
@@ -10,6 +11,7 @@ const MIB = 2 ** 20;
 /** The peak growth of resident memory after each GiB, encrypting and decrypting in one pipeline. */
 async function stream(mebibytes) {
   const chunk = randomBytes(64 * 1024);
+  const context = { tenant: 'acme' };
   await kms.decrypt('orders', (await kms.encrypt('orders', chunk)).ciphertext);
   const before = process.memoryUsage.rss();
   const peaks = [];
@@ -25,7 +27,13 @@ async function stream(mebibytes) {
       setTimeout(done, 2);
     },
   });
-  await pipeline(source, kms.encryptStream('orders'), kms.decryptStream('orders'), slow);
+  await pipeline(
+    source,
+    kms.encryptStream('orders', { context }),
+    kms.decryptStream('orders', { context }),
+    slow,
+  );
+  if (received !== mebibytes * MIB) throw new Error(`the stream gave ${received} bytes`);
   return peaks;
 }
 
@@ -39,9 +47,12 @@ async function contexts(calls) {
     // As a server does between requests. Node frees some native objects only then.
     if (pair % 100 === 0) await new Promise(setImmediate);
     if (pair % (calls / 20) !== 0) continue;
+    // Keys lie outside the heap, in buffers that are given back a moment after their owners are collected.
     globalThis.gc();
-    const { heapUsed, rss } = process.memoryUsage();
-    samples.push({ heap: heapUsed / MIB, resident: rss / MIB });
+    await sleep(50);
+    globalThis.gc();
+    const { heapUsed, external, rss } = process.memoryUsage();
+    samples.push({ live: (heapUsed + external) / MIB, resident: rss / MIB });
   }
   return samples;
 }

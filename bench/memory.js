@@ -11,14 +11,21 @@ export default async function memory({ quick }) {
       work: `${mebibytes} MiB into a slow consumer, growth against 64 MiB`,
       ratio: peaks.at(-1) / 64,
       atMost: 1,
-      detail: `${mib(peaks[0])} in the first GiB, ${mib(peaks.at(-1))} in all`,
+      detail: mib(peaks.at(-1)),
     },
     {
-      work: `${calls} calls over many contexts, heap at the end against a tenth in`,
-      ratio: last.heap / first.heap,
+      work: 'That growth, against the growth in the first GiB',
+      ratio: peaks.at(-1) / peaks[0],
+      // A peak can only rise, and the collector does not come at the same point each time.
+      atMost: quick ? undefined : 1.25,
+      detail: `${mib(peaks.at(-1))} and ${mib(peaks[0])}`,
+    },
+    {
+      work: `${calls} calls over many contexts, live memory at the end against a tenth in`,
+      ratio: last.live / first.live,
       // A quick run ends before the audit log in memory is full.
       atMost: quick ? undefined : 1.05,
-      detail: `heap ${mib(first.heap)} to ${mib(last.heap)}, resident ${mib(first.resident)} to ${mib(last.resident)}`,
+      detail: `live ${mib(first.live)} to ${mib(last.live)}, resident ${mib(first.resident)} to ${mib(last.resident)}`,
     },
   ];
 }

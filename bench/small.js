@@ -1,5 +1,6 @@
+import assert from 'node:assert/strict';
 import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
-import { context, ours, theirs } from './contestants.js';
+import { checkWhole, context, ours, theirs } from './contestants.js';
 import { interleave, timeEach } from './measure.js';
 
 const key = randomBytes(32);
@@ -59,6 +60,20 @@ export default async function small({ quick }) {
         detail: micros('bare'),
       },
     );
+  }
+
+  // The calls that were timed give the right bytes, and both caches were warm.
+  const [written, read] = [await work.encrypt[0](), await work.decrypt[0]()];
+  checkWhole(written);
+  assert.deepEqual([written.cached, read.cached], [true, true]);
+  assert.ok(sdk.misses() < 10, `the SDK's cache missed ${sdk.misses()} times`);
+  for (const plaintext of [
+    read.plaintext,
+    (await kms.decrypt('orders', written.ciphertext, { context })).plaintext,
+    (await sdk.decrypt(message)).plaintext,
+    bareDecrypt(sealed),
+  ]) {
+    assert.deepEqual(plaintext, data);
   }
   await stop();
   return rows;

@@ -1,7 +1,7 @@
 import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
 import { Readable, Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
-import { context, ours, theirs } from './contestants.js';
+import { checkWhole, context, ours, theirs } from './contestants.js';
 import { interleave } from './measure.js';
 
 /** What a file stream reads at a time. */
@@ -21,8 +21,23 @@ async function timeStream(chunks, stream, length, keep = () => {}) {
   });
   const started = performance.now();
   await pipeline(Readable.from(chunks, { objectMode: false }), stream, sink);
+  const elapsed = performance.now() - started;
   if (received < length) throw new Error(`a stream gave ${received} of ${length} bytes`);
-  return performance.now() - started;
+  if (stream.details?.providers) checkWhole(stream.details);
+  return elapsed;
+}
+
+/** Untimed. The plaintext is `chunk`, over and over. */
+async function checkOpens(chunks, stream, length, chunk) {
+  let offset = 0;
+  await timeStream(chunks, stream, length, (piece) => {
+    for (let at = 0; at < piece.length;) {
+      const expected = chunk.subarray(offset % CHUNK).subarray(0, piece.length - at);
+      if (!expected.equals(piece.subarray(at, (at += expected.length))))
+        throw new Error('a stream gave other bytes');
+      offset += expected.length;
+    }
+  });
 }
 
 /** A stream's output, cut as a file stream would read it back, which is not at its frames. */
@@ -58,7 +73,12 @@ export default async function streams({ quick }) {
 
   const rows = [];
   for (const [name, makers] of Object.entries({ encrypt: encrypting, decrypt: decrypting })) {
-    const inputFor = (who) => (name === 'encrypt' ? plain : stored(plain, encrypting[who](), length));
+    const inputFor = async (who) => {
+      if (name === 'encrypt') return plain;
+      const chunks = await stored(plain, encrypting[who](), length);
+      await checkOpens(chunks, decrypting[who](), length, plain[0]);
+      return chunks;
+    };
     const ourInput = await inputFor('ours');
     for (const [rival, label, target, rounds] of [
       ['bare', 'bare AES-GCM', 0.7, 9],
