@@ -67,7 +67,7 @@ describe('encrypt and decrypt', () => {
     expect(await reading).toMatchObject({ plaintext: Buffer.from('original'), context: { tenant: 'acme' } });
   });
 
-  test.each([0, 5, 70_000])("hand out %i bytes in memory of the caller's own", async (length) => {
+  test.each([0, 5, 140_000])("hand out %i bytes in memory of the caller's own", async (length) => {
     const { kms } = setUp();
     const { ciphertext, providers } = await kms.encrypt('k', randomBytes(length));
     const { plaintext } = await kms.decrypt('k', ciphertext);

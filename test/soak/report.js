@@ -37,13 +37,24 @@ export function figuresOf({ tally, excused, lost, archive, latency, clouds, judg
   ];
 }
 
-export function problemsOf({ tally, excused, lost, unreadable, judge, vitals, samples, afterClose }) {
+export function problemsOf({
+  tally,
+  excused,
+  lost,
+  unreadable,
+  archive,
+  judge,
+  vitals,
+  samples,
+  afterClose,
+}) {
   const some = (what, list) =>
     list.length > 0 && [`${list.length} ${what}, such as:`, ...[...new Set(list)].slice(0, 5)].join('\n  ');
   const growth = (name) => samples.at(-1)[name] - samples[0][name];
   return [
     some('requests were lost', lost),
     some('acknowledged writes do not open', unreadable),
+    unreadable.length === 0 && tally.reopened !== archive.count && 'Not every acknowledged write was opened',
     some('times a breaker misbehaved', judge.misbehaviour),
     some('unhandled rejections or warnings', vitals.surprises),
     growth('memory') > MEMORY_ALLOWANCE && `Memory grew by ${growth('memory').toFixed(1)} MiB`,

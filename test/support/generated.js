@@ -4,6 +4,11 @@ import fc from 'fast-check';
 
 const { POLYKMS_TEST_FUZZ_RUNS: runs, POLYKMS_TEST_FUZZ_SEED: seed } = process.env;
 
+// With anything else, fast-check would try no input, and pass.
+if (!/^[1-9]\d*$/.test(runs ?? '1'))
+  throw new Error('POLYKMS_TEST_FUZZ_RUNS must be a whole number, 1 or more');
+if (!/^-?\d+$/.test(seed ?? '1')) throw new Error('POLYKMS_TEST_FUZZ_SEED must be a whole number');
+
 export const isLongRun = runs !== undefined;
 
 /**
