@@ -146,10 +146,11 @@ const loading = (textOf) => (size) => {
 };
 const lines = (count, make) => times(count, make).join('\n');
 
+// Each size is large enough to outweigh the fixed cost of a call, which would hide quadratic work.
 test.each([
-  ['frames of one byte', 200, reading((length) => ({ length, frameLength: 1 }))],
-  ['one frame in small chunks', 4000, reading((length) => ({ length, frameLength: MiB }), 16)],
-  ['a header in small chunks', 400, reading((size) => ({ padding: times(63, () => size) }), 128)],
+  ['frames of one byte', 500, reading((length) => ({ length, frameLength: 1 }))],
+  ['one frame in small chunks', 100_000, reading((length) => ({ length, frameLength: MiB }), 128)],
+  ['a header in small chunks', 400, reading((size) => ({ padding: times(63, () => size) }), 32)],
   [
     "pairs in a header's context",
     600,
@@ -157,7 +158,7 @@ test.each([
   ],
   [
     'a plaintext in small chunks',
-    8000,
+    50_000,
     (size) => () => through(open().encryptStream('orders'), Buffer.alloc(size), 32),
   ],
   [
@@ -170,7 +171,7 @@ test.each([
     100,
     loading((size) => `server:\n${lines(size, (i) => `  - [&a${i} x, *a${i}]`)}`),
   ],
-  ['open variables in a configuration', 5000, loading((size) => `# ${'${'.repeat(size)}`)],
+  ['open variables in a configuration', 50_000, loading((size) => `# ${'${'.repeat(size)}`)],
 ])('ten times the size costs about ten times the time: %s', async (_, size, prepare) => {
   // Halfway, in ratio, to the hundred times of quadratic work.
   expect(await costOfTenTimes(size, prepare)).toBeLessThan(32);

@@ -55,6 +55,7 @@ export function problemsOf({
     some('requests were lost', lost),
     some('acknowledged writes do not open', unreadable),
     unreadable.length === 0 && tally.reopened !== archive.count && 'Not every acknowledged write was opened',
+    archive.count === 0 && 'No write was acknowledged, so the run shows nothing',
     some('times a breaker misbehaved', judge.misbehaviour),
     some('unhandled rejections or warnings', vitals.surprises),
     growth('memory') > MEMORY_ALLOWANCE && `Memory grew by ${growth('memory').toFixed(1)} MiB`,
