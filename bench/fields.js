@@ -3,12 +3,19 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import cloak from '@47ng/cloak';
-import { KMSIntegrationService } from '../dist/index.js';
-import { openKeyrings } from '../dist/keyrings/index.js';
+import { KMSIntegrationService } from 'polykms';
+import { decryptFields, encryptFields } from 'polykms/fields';
+import { openKeyrings } from 'polykms/keyrings';
 import { interleave, median, timeEach } from './measure.js';
 
 const VALUE = '0123456789abcdef'.repeat(2);
-const CALLS = 2000;
+/** In a turn. With fewer, collecting the garbage of the contestant before is a large part of it. */
+const CALLS = 10_000;
+const LABELS = {
+  ours: '32-byte token',
+  bound: '32-byte token with a context',
+  record: 'Record with that one field',
+};
 
 /** Each makes a token and gives its text back. Ours is also audited and counted; cloak cannot bind a context. */
 function contestants(ring) {
@@ -18,12 +25,13 @@ function contestants(ring) {
   const textKey = cloak.generateKey();
   const parsedKey = cloak.parseKeySync(textKey);
   const key = randomBytes(32);
+  const users = { ring, table: 'users', idField: 'id', fields: { ssn: true } };
   return {
     ours: ours(),
     bound: ours({ context: { table: 'users', id: '42' } }),
+    record: async () => (await decryptFields(await encryptFields({ id: 42, ssn: VALUE }, users), users)).ssn,
     readme: theirs(textKey),
     parsed: theirs(parsedKey),
-    sync: () => cloak.decryptStringSync(cloak.encryptStringSync(VALUE, parsedKey), parsedKey),
     bare() {
       const iv = randomBytes(12);
       const cipher = createCipheriv('aes-256-gcm', key, iv);
@@ -42,9 +50,11 @@ async function compare(ring, rounds) {
   const runs = {};
   for (const [name, roundTrip] of Object.entries(contestants(ring))) {
     if ((await roundTrip()) !== VALUE) throw new Error(`${name} did not give the value back`);
-    await timeEach(5 * CALLS, roundTrip);
+    await timeEach(CALLS, roundTrip);
     cpu[name] = [];
     runs[name] = async () => {
+      // Lets the keyring's timers run, as a service would.
+      await new Promise(setImmediate);
       const before = process.cpuUsage();
       const each = await timeEach(CALLS, roundTrip);
       const { user, system } = process.cpuUsage(before);
@@ -54,7 +64,7 @@ async function compare(ring, rounds) {
   }
   const wall = await interleave(rounds, runs);
   const row = (what, ours, other, target) => ({
-    work: `32-byte token, there and back${ours === 'bound' ? ' with a context' : ''}, against ${what}`,
+    work: `${LABELS[ours]}, there and back, against ${what}`,
     ratio: wall.ratio(other, ours),
     target,
     detail:
@@ -64,9 +74,8 @@ async function compare(ring, rounds) {
   return [
     row('@47ng/cloak as its README calls it', 'bound', 'readme', 1.1),
     row('cloak with its key parsed once', 'ours', 'parsed', 1.1),
-    row("cloak's synchronous calls, key parsed once", 'ours', 'sync'),
-    row("cloak's synchronous calls, key parsed once", 'bound', 'sync'),
     row('bare AES-GCM', 'ours', 'bare'),
+    row('cloak as its README calls it', 'record', 'readme'),
   ];
 }
 
@@ -77,7 +86,7 @@ export default async function fields({ quick } = {}) {
   try {
     await kms.generateKey('master');
     keyrings = await openKeyrings(kms, { store: `sqlite:${join(folder, 'polykms.db')}` });
-    return await compare(await keyrings.create('bench', { keyId: 'master' }), quick ? 6 : 36);
+    return await compare(await keyrings.create('bench', { keyId: 'master' }), quick ? 3 : 18);
   } finally {
     await keyrings?.close();
     await kms.close();
