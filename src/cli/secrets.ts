@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import type { ConfigFile } from '../config/file.js';
+import { FIRST_KEY } from '../config/names.js';
 import { isMapping } from '../config/variables.js';
 import { KmsError } from '../errors.js';
 import type { Keyrings } from '../keyrings/index.js';
@@ -8,9 +9,6 @@ import { checkPath, checkPrefix } from '../secrets/paths.js';
 import { SECRETS_KEYRING } from '../secrets/sealer.js';
 import { CliError, usageError } from './errors.js';
 import { withKeyrings } from './keyrings.js';
-
-/** The key that `polykms init` makes. */
-const FIRST_KEY = 'default';
 
 /** Opens the configured secrets for `work`, and closes them. A command that writes gives `writing`. */
 export function withSecrets<T>(

@@ -17,3 +17,6 @@ export const KEY_ID_RULE = 'must be 1 to 256 characters, without control charact
 export function isKeyId(value: unknown): value is string {
   return typeof value === 'string' && value.length <= 256 && /^[^\p{Cc}\p{Cs}]+$/u.test(value);
 }
+
+/** The key that `polykms init` makes, and that a store's first secret goes under, unless another is named. */
+export const FIRST_KEY = 'default';

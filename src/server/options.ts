@@ -1,7 +1,7 @@
 import { isIPv4 } from 'node:net';
 import { z } from 'zod';
 import { badConfig, check } from '../config/check.js';
-import { isKeyId, KEY_ID_RULE } from '../config/names.js';
+import { FIRST_KEY, isKeyId, KEY_ID_RULE } from '../config/names.js';
 import { quote } from '../errors.js';
 
 export interface ServerOptions {
@@ -53,7 +53,7 @@ const schema = z.strictObject({
     .refine((ranges) => !ranges.some((range) => range.endsWith('/0')), 'a range of /0 would trust everyone')
     .default([]),
   monitoring: z.strictObject({ host, port }).optional(),
-  secretsKey: z.string().refine(isKeyId, KEY_ID_RULE).default('default'),
+  secretsKey: z.string().refine(isKeyId, KEY_ID_RULE).default(FIRST_KEY),
   bodyLimit: z
     .int()
     .min(1024)

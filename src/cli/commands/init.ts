@@ -2,6 +2,7 @@ import { appendFile, lstat, mkdir, readFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import type { Command } from 'commander';
 import { findConfig } from '../../config/file.js';
+import { FIRST_KEY } from '../../config/names.js';
 import { quote } from '../../errors.js';
 import { checkKeyId } from '../../operations/arguments.js';
 import { KMSIntegrationService } from '../../service.js';
@@ -33,7 +34,7 @@ providers:
 
 export function define(init: Command): void {
   init
-    .option('-k, --key <name>', "the first key's name", 'default')
+    .option('-k, --key <name>', "the first key's name", FIRST_KEY)
     .option('--config <file>', 'the configuration to write (default: $POLYKMS_CONFIG, or ./polykms.yaml)')
     .option(...JSON_OPTION)
     .action(async (options: { key: string; json?: boolean }) => {
