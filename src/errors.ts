@@ -85,6 +85,11 @@ export function toKmsError(error: unknown): KmsError {
     : new KmsError('ERR_INTERNAL', `unexpected failure (${errorName(error)})`);
 }
 
+/** For trouble that no caller would hear of. Programs can tell ours by its name. */
+export function emitWarning(message: string): void {
+  process.emitWarning(message, 'PolykmsWarning');
+}
+
 /** Puts untrusted text into a message as one short line that cannot steer a terminal. */
 export function quote(text: string): string {
   return escapeControls(JSON.stringify(text.length > 200 ? `${text.slice(0, 200)}…` : text));

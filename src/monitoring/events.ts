@@ -2,7 +2,7 @@ import type { EventEmitter } from 'node:events';
 import type { AuditEntry } from '../audit/entry.js';
 import type { SinkName } from '../audit/sink.js';
 import type { BreakerState } from '../breaker/circuit-breaker.js';
-import { errorName, type ProviderFailure } from '../errors.js';
+import { emitWarning, errorName, type ProviderFailure } from '../errors.js';
 
 export interface OperationEvent extends AuditEntry {
   readonly success: boolean;
@@ -77,6 +77,6 @@ export class Announcer {
   warnOnce(topic: string, message: string): void {
     if (this.#warned.has(topic)) return;
     this.#warned.add(topic);
-    process.emitWarning(message, 'PolykmsWarning');
+    emitWarning(message);
   }
 }

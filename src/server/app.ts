@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, Server } from 'node:http';
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import { aborted } from '../abort.js';
-import { KmsError } from '../errors.js';
+import { emitWarning, KmsError } from '../errors.js';
 import { badArgument } from '../operations/arguments.js';
 import { checkNothingIsLost } from '../secrets/json-text.js';
 import { HttpError, replyFor, statusOf, translate } from './errors.js';
@@ -45,8 +45,7 @@ export async function buildApp(server: Server, parts: Parts): Promise<FastifyIns
     request.exchange.code = error.code;
     reply.code(status).type(JSON_TYPE).removeHeader('connection');
     linger(request.raw);
-    if (status === 500)
-      process.emitWarning(`request ${request.id} failed: ${error.message}`, 'PolykmsWarning');
+    if (status === 500) emitWarning(`request ${request.id} failed: ${error.message}`);
     if (status === 429 || status === 503) reply.header('retry-after', (error as HttpError).retryAfter ?? 1);
     if (status === 401) reply.header('www-authenticate', 'Bearer realm="polykms"');
     const page =

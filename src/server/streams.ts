@@ -3,6 +3,7 @@ import { finished, PassThrough, type Transform } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import type { FastifyRequest } from 'fastify';
 import type { Context } from '../context.js';
+import { emitWarning } from '../errors.js';
 import { badArgument } from '../operations/arguments.js';
 import { HttpError, translate } from './errors.js';
 import type { Parts } from './parts.js';
@@ -70,9 +71,8 @@ export async function relay<Stream extends Transform>(
   function breakIfStalled(): void {
     if (source.complete) return;
     exchange.code = 'ERR_LIMIT_EXCEEDED';
-    process.emitWarning(
+    emitWarning(
       `request ${request.id} was broken off: its client must read the reply while it sends over ${settings.bodyLimit} bytes`,
-      'PolykmsWarning',
     );
     reply.raw.destroy();
   }

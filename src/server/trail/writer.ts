@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import type { Kysely } from 'kysely';
 import { auditFailed } from '../../audit/sink.js';
-import { type KmsError, toKmsError } from '../../errors.js';
+import { emitWarning, type KmsError, toKmsError } from '../../errors.js';
 import type { Tables } from '../tables.js';
 import type { StoredEntry } from './entry.js';
 
@@ -108,8 +108,7 @@ export class TrailWriter {
         );
       } catch (error) {
         const { code, message } = toKmsError(error);
-        if (!this.problem)
-          process.emitWarning(`the audit trail is not being stored: ${message}`, 'PolykmsWarning');
+        if (!this.problem) emitWarning(`the audit trail is not being stored: ${message}`);
         throw (this.problem = auditFailed(`the audit trail cannot be stored (${code})`));
       }
       this.problem = undefined;
